@@ -1,0 +1,1 @@
+"""Graphs, their constraints and identification. Nothing here imports torch."""

@@ -1,0 +1,1 @@
+"""Pyro models as causal graphs, and the handlers that run them."""
