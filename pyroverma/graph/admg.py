@@ -287,11 +287,11 @@ class ADMG:
         """
         from pyroverma.graph.constraints import find_constraints
 
-        graph = self
-        if last is not None:
-            after = self.descendants(last)
-            graph = self.subgraph(sorted(self.vertices, key=after.__contains__))
-        return find_constraints(graph)
+        return find_constraints(self if last is None else self.with_last(last))
+
+    def with_last(self, vertex: str) -> ADMG:
+        """The same graph, ordered so that only its own descendants follow the vertex."""
+        return self.subgraph(sorted(self.vertices, key=self.descendants(vertex).__contains__))
 
     def identify(self, treatment: str, outcome: str) -> Functional:
         """The functional of the observed law that equals E[outcome(treatment)]."""

@@ -11,6 +11,7 @@ import html
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 
 import networkx as nx
 
@@ -67,14 +68,23 @@ class Invariance:
     random: frozenset[str]
     kernel: Expression | None
 
+    @property
+    def key(self) -> tuple[frozenset[frozenset[str]], frozenset[str]]:
+        """The two sides and the condition, which tell it from the graph's other constraints."""
+        return frozenset([frozenset([self.vertex]), self.ignored]), self.given
+
+    @property
+    def involved(self) -> frozenset[str]:
+        return self.ignored | self.given | self.random
+
     def covers(self, other: Invariance, argument: str) -> bool:
         """Whether this removes every interaction of `argument` that `other` removes."""
         return argument in self.ignored and other.ignored | other.given <= self.ignored | self.given
 
 
-def invariances(graph: ADMG, vertex: str, given: kernels.Layout) -> list[Invariance]:
+def invariances(graph: ADMG, vertex: str, given: kernels.Layout, ordinary_only: bool = False) -> list[Invariance]:
     """The constraints on one vertex given the earlier ones, without those that others imply."""
-    found = list(_steps(graph, vertex, given))
+    found = list(islice(_steps(graph, vertex, given), 1 if ordinary_only else None))
     found.sort(key=lambda c: (-len(c.ignored | c.given), -len(c.ignored)))
     kept: list[Invariance] = []
     for candidate in found:

@@ -1,0 +1,1 @@
+"""One-step estimators, their intervals and their diagnostics."""

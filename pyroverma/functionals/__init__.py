@@ -1,0 +1,1 @@
+"""Functionals of conditional tables and their influence functions: pure torch."""

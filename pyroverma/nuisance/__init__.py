@@ -1,0 +1,1 @@
+"""Estimating the conditional tables of a law."""
