@@ -9,12 +9,12 @@ import pandas as pd
 import pytest
 
 import pyroverma as pv
+from benchmarks import framingham as study
 
 HERE = Path(__file__).parent
 BOUNDS = json.loads((HERE / "reference/admg_bounds.json").read_text())
 VARIANCES = json.loads((HERE / "reference/exact_variances.json").read_text())
 CASES = {case["name"]: case for case in BOUNDS}
-FRAMINGHAM = HERE.parent.parent / "shared/data/framingham.csv"
 FRONT_DOOR = "Z -> A -> M -> Y; Z -> M; A <-> Y"
 
 
@@ -86,10 +86,6 @@ def distance_from_span(target, columns, weights):
 
 
 def framingham():
-    if not FRAMINGHAM.exists():
-        pytest.skip("the Framingham teaching data are not ours to ship, and ../shared has no copy")
-    exams = pd.read_csv(FRAMINGHAM).sort_values(["RANDID", "PERIOD"])
-    first = exams[exams.PERIOD == 1].set_index("RANDID")
-    later = exams[exams.PERIOD > 1].drop_duplicates("RANDID").set_index("RANDID")
-    table = first[["AGE", "SEX", "BMI", "PREVCHD", "PREVHYP", "CURSMOKE"]]
-    return table.assign(HYPERTEN=later.HYPERTEN, YEARS=later.TIMECHD / 365.25).dropna()
+    if not study.PATH.exists():
+        pytest.skip("the Framingham teaching data are not ours to ship: set FRAMINGHAM_CSV")
+    return study.table()

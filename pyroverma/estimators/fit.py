@@ -96,7 +96,7 @@ def _choose_basis(found: Fit, data: Dataset) -> int:
     if problem.layout.outcome is None and data.n >= 1e5 * max(extra, 1):
         return len(inside) - 1  # a bounded outcome and ample data: nothing is left to overfit
     groups = found.source.groups.count
-    if inside.min() * (1 + max(_LEAST_GAIN, 3 * extra / data.n)) >= inside[0] or groups < _FOLDS:
+    if inside.min() * (1 + max(_LEAST_GAIN, (80 + 8 * extra) / data.n)) >= inside[0] or groups < _FOLDS:
         return 0
     held = (torch.arange(groups) % _FOLDS == torch.arange(_FOLDS)[:, None]).double()
     losses = []

@@ -1,0 +1,55 @@
+"""Bias and coverage with continuous vertices and the default learners."""
+
+import time
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+import pyroverma as pv
+from benchmarks import monte_carlo as mc
+from benchmarks.continuous_models import DESIGNS
+
+
+@cache
+def model(name: str) -> pv.CausalModel:
+    return pv.CausalModel(DESIGNS[name][0])
+
+
+def truth(name: str) -> float:
+    """From `do`, with the same noise in both arms."""
+    arms = [[model(name).sample(10**6, 10**6 + s, {"A": a}).Y.mean() for a in (1, 0)] for s in range(8)]
+    return float(np.mean(arms, 0) @ [1, -1])
+
+
+def one(name: str, options: dict[str, Any], seed: int) -> tuple[float, ...]:
+    data = model(name).sample(2000, seed)
+    found = pv.estimate(model(name), data, "A", "Y", covariates=DESIGNS[name][1], **options)
+    return found.estimate, found.se, *found.ci()
+
+
+def main() -> None:
+    args = mc.arguments(__doc__, 500, list(DESIGNS))
+    mc.header("Design", "Nuisance", "Truth", "Bias / SD", "Mean se / SD", "Coverage, %", "Seconds a fit")
+    runs: list[tuple[str, dict[str, Any]]] = [(name, {}) for name in args.only]
+    if "five covariates" in args.only:
+        runs.append(("five covariates", {"nuisance": "glm", "inference": "wald"}))
+    with mc.workers(args.workers) as pool:
+        for name, options in runs:
+            target, start = truth(name), time.perf_counter()
+            estimate, se, low, high = np.array(mc.replicate(pool, partial(one, name, options), args.replications)).T
+            seconds = (time.perf_counter() - start) * args.workers / args.replications
+            sd = estimate.std(ddof=1)
+            mc.row(
+                name,
+                options.get("nuisance", "default (ml)"),
+                f"{target:.4f}",
+                f"{(estimate.mean() - target) / sd:+.2f}",
+                f"{se.mean() / sd:.2f}",
+                mc.percent((low <= target) & (target <= high)),
+                f"{seconds:.1f}",
+            )
+
+
+if __name__ == "__main__":
+    main()

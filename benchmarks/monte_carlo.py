@@ -1,0 +1,47 @@
+"""What the Monte Carlo checks share: arguments, worker processes and table printing."""
+
+import argparse
+import multiprocessing
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+
+
+def arguments(description: str | None, replications: int, parts: Sequence[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--replications", type=int, default=replications)
+    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    return parser.parse_args()
+
+
+def quiet() -> None:
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+
+
+def workers(count: int) -> Any:
+    quiet()
+    return multiprocessing.get_context("spawn").Pool(count, quiet)
+
+
+def replicate(pool: Any, fn: Callable[[int], Any], replications: int) -> list[Any]:
+    """`fn` at the seeds 0, 1, …."""
+    return pool.map(fn, range(replications), chunksize=10)
+
+
+def header(*names: str) -> None:
+    print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def percent(flags: Iterable[Any]) -> str:
+    values = list(flags)
+    return f"{100 * sum(values) / len(values):.1f}"
