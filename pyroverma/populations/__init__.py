@@ -1,0 +1,1 @@
+"""What a Pyro model implies before any data are collected."""

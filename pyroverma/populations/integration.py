@@ -1,0 +1,195 @@
+"""A model's law by enumeration and quadrature, read from the model itself.
+
+The model runs once, with every site set to the nodes of its rule.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+from torch import Tensor
+
+from pyroverma.errors import ModelError
+from pyroverma.functionals.contraction import Factor, contract
+from pyroverma.modelling.causal_model import CausalModel
+from pyroverma.populations import gauss
+from pyroverma.populations.gauss import NotExact
+
+Rule = Mapping[str, int]
+SIZES = (4, 6, 10, 16, 26, 40, 64, 100)
+MOST_POINTS = {"broadcast": 30_000_000, "flat": 4_000_000, "loop": 20_000}
+_MOST_ROWS = 2_000_000
+
+
+@dataclass(frozen=True)
+class Points:
+    """Weighted values of the observed sites: each is (design, point)."""
+
+    values: dict[str, Tensor]
+    weight: Tensor
+
+    def mean(self, name: str, power: int = 1) -> Tensor:
+        return (self.values[name] ** power * self.weight).sum(1)
+
+
+@dataclass(frozen=True)
+class Integrator:
+    """`mode` says how the nodes are laid out for the model.
+
+    "broadcast" gives each site an axis of its own, "flat" lists every combination along one
+    axis, and "loop" runs the model once for each.
+    """
+
+    model: CausalModel
+    shared: Mapping[str, Tensor]
+    mode: str
+    single: bool = False  # whether the model insists on float32
+
+    @staticmethod
+    def of(model: CausalModel, seed: int) -> "Integrator":
+        """The fastest layout that gives the same answer as the plainest."""
+        for name, site in model._sites.units.items():
+            if site.width > 1:
+                raise NotExact(f"{name} is a vector")
+        base = Integrator(model, model._shared(seed), "flat" if model.vectorised else "loop")
+        small = dict.fromkeys(base.start(), 2)
+        try:
+            expected = base.points(small)
+        except ModelError:
+            base = replace(base, single=True)
+            try:
+                expected = base.points(small)
+            except ModelError as error:
+                raise NotExact(f"the model does not run on quadrature nodes ({error})") from None
+        fast = replace(base, mode="broadcast")
+        return fast if model.vectorised and agree(lambda: fast.points(small), expected) else base
+
+    def start(self) -> dict[str, int]:
+        """The coarsest rule, for the sites that have infinitely many values."""
+        first = self.model._first
+        return {name: SIZES[0] for name in self.model._sites.units if gauss.finite_size(first[name].fn) is None}
+
+    def points(self, rule: Rule, do: Mapping[str, Any] | None = None, designs: Mapping[str, Any] | None = None) -> Points:
+        """`designs` gives keyword arguments of the model a value for each design."""
+        model = self.model
+        forced = {name: value.flatten()[0] for name, value in model._intervention(do or {}).items()}
+        counts = {
+            name: 1 if name in forced else gauss.node_count(model._first[name].fn, rule.get(name, 1))
+            for name in model._sites.units
+        }
+        total = math.prod(counts.values())
+        if total > MOST_POINTS[self.mode] or len(counts) > 30:
+            raise NotExact(f"it would take {total:,} points")
+        if self.mode == "broadcast":
+            axes = tuple(counts)
+            index = {n: torch.arange(c).view([c if a == n else 1 for a in axes]) for n, c in counts.items()}
+        else:
+            axes, index = ("point",), dict(zip(counts, torch.from_numpy(np.indices(tuple(counts.values()))).flatten(1)))
+        with model._running(0), pyro.validation_enabled(False):
+            if self.mode == "loop":
+                runs = [self._run(rule, {n: i[k] for n, i in index.items()}, forced, {}, 0) for k in range(total)]
+                values, weights = ({n: torch.stack([r[part][n] for r in runs], 1) for n in counts} for part in (0, 1))
+            else:
+                values, weights = self._run(rule, index, forced, designs or {}, len(axes))
+        observed = {n: v for n, v in values.items() if not model._sites.units[n].latent}
+        return _marginal(observed, list(weights.values()), axes)
+
+    def _run(
+        self, rule: Rule, index: Mapping[str, Tensor], forced: Mapping[str, Tensor], designs: Mapping[str, Any], rank: int
+    ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """Each site's values and weights, as (design, *axes)."""
+        sites = self.model._sites
+        own = max(len(site.shape) for site in sites.units.values())  # the model's own row axes
+        values, weights = {}, {}
+
+        def first_row(tensor: Tensor) -> Tensor:
+            tensor = tensor[(None,) * (1 + rank + own - tensor.dim())]
+            if tensor.dim() != 1 + rank + own:
+                raise ValueError("the sites' shapes do not broadcast")
+            return tensor[(..., *[0] * own)].double()
+
+        def choose(name: str, fn: Any) -> Tensor:
+            if name not in sites.units:
+                return self.shared[name] if name in self.shared else fn.v
+            if name in forced:
+                value, weight = forced[name], torch.ones(())
+            else:
+                value, weight = gauss.node(name, fn, rule.get(name, 1), index[name][(..., *[None] * own)])
+            values[name], weights[name] = first_row(value), first_row(weight)
+            if self.mode == "loop":
+                value = value.broadcast_to(torch.broadcast_shapes(value.shape, sites.units[name].shape))
+            return value.float() if self.single and value.is_floating_point() else value
+
+        batch = {k: torch.tensor(v, dtype=torch.float64).view(-1, *[1] * (rank + own)) for k, v in designs.items()}
+        self.model._program.run(choose, one_row=sites.plate, **batch)
+        return values, weights
+
+
+def _marginal(observed: Mapping[str, Tensor], weights: list[Tensor], axes: tuple[str, ...]) -> Points:
+    """Sum the weights over the axes on which no observed value varies."""
+    shape = torch.broadcast_shapes(*(v.shape for v in observed.values()))
+    factors = []
+    for weight in weights:
+        own = [i for i in range(len(axes)) if weight.shape[1 + i] > 1]
+        values = weight.reshape(len(weight), 1, 1, *(weight.shape[1 + i] for i in own))
+        factors.append(Factor(tuple(axes[i] for i in own), values))
+    present = {a for factor in factors for a in factor.axes}
+    hidden = [a for a, size in zip(axes, shape[1:]) if size == 1 and a in present]
+    weight = contract(factors, hidden).over(axes)[:, 0, 0]
+    shape = torch.broadcast_shapes(shape, weight.shape)
+    if shape[1:].numel() > _MOST_ROWS:
+        raise NotExact(f"it would take {shape[1:].numel():,} rows")
+    weight = weight.expand(shape).flatten(1)
+    return Points({n: v.expand(shape).flatten(1) for n, v in observed.items()}, weight / weight.sum(1, keepdim=True))
+
+
+def agree(found: Callable[[], Points], expected: Points, design: int = 0) -> bool:
+    """Whether a faster route runs, and gives the same low moments and cross-moments."""
+    try:
+        points = found()
+    except (ModelError, RuntimeError):
+        return False
+
+    def moments(p: Points, which: int) -> Tensor:
+        x = torch.stack([torch.ones_like(p.weight[which]), *(v[which] for v in p.values.values())])
+        return (x * p.weight[which]) @ x.T
+
+    return torch.allclose(moments(points, min(design, len(points.weight) - 1)), moments(expected, 0), rtol=1e-6, atol=1e-7)
+
+
+def finer(size: int, steps: int = 1) -> int:
+    return SIZES[min(SIZES.index(size) + steps, len(SIZES) - 1)]
+
+
+def converge(figures: Callable[[Rule], Tensor], rule: Rule, tolerance: float) -> tuple[dict[str, int], float]:
+    """Refine each site's rule until the figures, which are on a relative scale, stop moving.
+
+    Returns the rule and the largest change that a finer one still makes. A site is compared
+    with the next rule and with one of 40 nodes, as coarse rules can agree on missing a tail.
+    """
+    rule, current, error = dict(rule), figures(rule), 0.0
+    for _ in range(2):
+        before, error = dict(rule), 0.0
+        for name in rule:
+            while True:
+                if rule[name] == SIZES[-1]:
+                    raise NotExact(f"the integral over {name} had not converged at {SIZES[-1]} nodes", name)
+                following = figures(rule | {name: finer(rule[name])})
+                change = distance(following, current)
+                if change <= tolerance and finer(rule[name]) < 40:
+                    change = max(change, distance(figures(rule | {name: 40}), current))
+                if change <= tolerance:
+                    error = max(error, change)
+                    break
+                rule[name], current = finer(rule[name]), following
+        if rule == before:
+            break
+    return rule, error
+
+
+def distance(a: Tensor, b: Tensor) -> float:
+    return float((a - b).abs().nan_to_num(math.inf).max()) if a.shape == b.shape else math.inf

@@ -1,0 +1,284 @@
+"""The true effect under a model, and each estimator's asymptotic variance."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import special
+from torch import Tensor
+
+from pyroverma.errors import DataError, ModelError, OptionError, listing, warn
+from pyroverma.estimators import display
+from pyroverma.estimators.analysis import Analysis, analyse
+from pyroverma.estimators.assembly import assemble
+from pyroverma.estimators.options import Options
+from pyroverma.estimators.question import ask
+from pyroverma.modelling.causal_model import CausalModel
+from pyroverma.populations import gauss, geometry
+from pyroverma.populations.gauss import NotExact
+from pyroverma.populations.integration import Integrator, Points, Rule, converge
+
+WEIGHT = "(weight)"
+TOLERANCE = 1e-5
+DEFAULT_POPULATION = 250_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Oracle:
+    """`variances` are n-scaled: an estimator's variance in a sample of n is that over n.
+
+    `errors` and `truth_error` are Monte Carlo standard errors for a sampled population. For an
+    exact one they bound the change that a finer rule made. `population` holds the law as
+    weighted rows, and passing the oracle as `nuisance=` uses its tables.
+    """
+
+    truth: float
+    variances: dict[str, float]
+    truth_error: float
+    errors: dict[str, float]
+    exact: bool
+    method: str
+    population: pd.DataFrame
+    _call: dict[str, Any]
+    _rule: Rule = field(default_factory=dict)
+    _options: Options | None = None
+
+    @property
+    def gain(self) -> float:
+        """100 (V_optimal / V_verma − 1)."""
+        return _gain(self.variances.get("optimal", math.nan), self.variances["verma"])
+
+    def sample_size(
+        self,
+        width: float | None = None,
+        power: float | None = None,
+        effect: float | None = None,
+        level: float = 0.95,
+    ) -> dict[str, int]:
+        """The rows that each estimator needs, asymptotically.
+
+        :param width: the full width of the interval.
+        :param power: of the two-sided test at 1 − `level`, against `effect` (by default the truth).
+        """
+        if (width is None) == (power is None):
+            raise OptionError("Give one of width= and power=.")
+        if not 0 < level < 1 or (power is not None and not (1 - level) < power < 1):
+            raise OptionError("level must lie between 0 and 1, and power between 1 − level and 1.")
+        z = float(special.ndtri((1 + level) / 2))
+        if width is not None:
+            se = width / (2 * z)
+        else:
+            se = abs(self.truth if effect is None else effect) / (z + float(special.ndtri(power)))
+        if not se > 1e-12:
+            raise OptionError("The width must be positive, and the effect must not be zero.")
+        return {label: math.ceil(variance / se**2) for label, variance in self.variances.items()}
+
+    def _again(self, **changes: Any) -> "Oracle":
+        population = None if self.exact else len(self.population)
+        return oracle(**{**self._call, "population": population, **changes})
+
+    def restrictions(self, degree: int = 3) -> pd.DataFrame:
+        """The least variance under each of the three nested restrictions.
+
+        For a continuous outcome, the full constraint is approximated by powers up to `degree`.
+        """
+        found = {
+            "indexed invariance": self.variances["optimal"],
+            "mean scale": self._again(basis=1).variances["verma"],
+            "full constraint": self._again(basis=self._full_basis(degree)).variances["verma"],
+        }
+        return self._gains(found, "restriction")
+
+    def _full_basis(self, degree: int) -> Any:
+        fn = self._call["model"]._first[self._call["outcome"]].fn
+        return "splines" if (gauss.finite_size(fn) or 0) > 1 else degree
+
+    def constraint_gains(self) -> pd.DataFrame:
+        """The variance with each constraint alone, and with all of them."""
+        model, outcome = self._call["model"], self._call["outcome"]
+        last = None if self.population[outcome].nunique() <= 10 else outcome
+        found = {str(c): self._again(constraints=[c]).variances["verma"] for c in model.admg.constraints(last)}
+        return self._gains(found | {"all jointly": self._again(constraints="all").variances["verma"]}, "constraint")
+
+    def _gains(self, variances: Mapping[str, float], name: str) -> pd.DataFrame:
+        rows = [(v, _gain(self.variances["optimal"], v)) for v in variances.values()]
+        return pd.DataFrame(rows, pd.Index(list(variances), name=name), ["variance", "gain"])
+
+    def completeness(self) -> geometry.Completeness:
+        """The paper's conjecture, tested at this law. Every vertex must be discrete."""
+        return geometry.completeness(self._call["model"], self.population, counts=WEIGHT)
+
+    def to_frame(self) -> pd.DataFrame:
+        return self._gains(self.variances, "label").assign(error=list(self.errors.values()))
+
+    def summary(self) -> str:
+        table = self.to_frame()[["variance", "gain"] + ["error"] * (not self.exact)]
+        formats: Any = {"variance": "{:.5g}".format, "gain": "{:+.1f}%".format, "error": "{:.2g}".format}
+        truth = f"{self.truth:.6g}" + ("" if self.exact else f" ± {self.truth_error:.2g}")
+        return f"truth {truth} ({self.method})\n{table.rename_axis(None).to_string(formatters=formats)}"
+
+    __repr__ = __str__ = summary
+
+    def _repr_html_(self) -> str:
+        return display.html_block(self.summary())
+
+
+def _gain(reference: float, variance: float) -> float:
+    return 100 * (reference / variance - 1) if variance > 0 else 0.0
+
+
+def oracle(
+    model: CausalModel,
+    treatment: str,
+    outcome: str,
+    levels: Any = (1, 0),
+    basis: Any = "auto",
+    population: int | None = None,
+    *,
+    covariates: Any = (),
+    constraints: Any = "all",
+    projection: str = "joint",
+    seed: int = 0,
+) -> Oracle:
+    """The truth, from intervening on the model, and each estimator's asymptotic variance.
+
+    >>> import pyroverma as pv
+    >>> round(pv.oracle(pv.load_model("napkin"), "A", "Y", basis=1).variances["verma"], 3)
+    7.246
+
+    :param population: draw this many rows instead of integrating exactly. Where exact
+        integration cannot serve, 250,000 are drawn, with a warning that says why.
+    :param seed: for the population, and for parameters outside the data plate.
+    """
+    if not isinstance(model, CausalModel):
+        raise ModelError("An oracle needs a CausalModel: a graph alone has no true effect.")
+    if isinstance(levels, str):
+        raise OptionError("An oracle takes one level of the treatment, or two.")
+    if population is not None and not (isinstance(population, Integral) and population >= 1000):
+        raise OptionError(f"population must be an integer of at least 1,000, not {population!r}.")
+    shared = {"levels": levels, "basis": basis, "covariates": covariates, "constraints": constraints, "projection": projection, "seed": seed}
+    call = {"model": model, "treatment": treatment, "outcome": outcome, **shared}
+    why = ""
+    if population is None:
+        try:
+            return _exact(call, shared)
+        except NotExact as reason:
+            why = f", as exact integration cannot serve: {reason}"
+            warn(f"Sampling a population of {DEFAULT_POPULATION:,}{why}.")
+    return _sampled(call, Options(inference="wald", **shared), population or DEFAULT_POPULATION, why)
+
+
+def analysis_of(call: Mapping[str, Any], frame: pd.DataFrame, options: Options) -> Analysis:
+    return analyse(ask(call["model"].admg, frame, call["treatment"], call["outcome"], options), everything=True)
+
+
+def _variances(analysis: Analysis) -> dict[str, float]:
+    found = {name: assemble(analysis, name)[0][0] for name in analysis.chosen}
+    return {name: e.se**2 * e.n for name, e in found.items()}
+
+
+def _arms(levels: Any) -> list[tuple[Any, int]]:
+    return list(zip(np.atleast_1d(levels).tolist(), (1, -1)))
+
+
+def as_frame(points: Points) -> pd.DataFrame:
+    return pd.DataFrame({n: v[0].numpy() for n, v in (points.values | {WEIGHT: points.weight}).items()})
+
+
+def _exact_options(call: Mapping[str, Any], shared: Mapping[str, Any]) -> Options:
+    """Continuous baseline variables become covariates, with their nodes as levels."""
+    model, outcome = call["model"], call["outcome"]
+    finite = {n for n in model._sites.units if gauss.finite_size(model._first[n].fn)}
+    pilot = model.sample(2000 if model.vectorised else 200, seed=call["seed"])
+    options = Options(continuous=[v for v in model.admg.vertices if v not in finite], **shared)
+    question = ask(model.admg, pilot, call["treatment"], outcome, options)
+    if inner := [v for v in question.graph.ancestors(outcome) - {outcome} if not question.discrete(v)]:
+        raise NotExact(f"{listing(sorted(inner))} is continuous and no baseline covariate")
+    covariates = [c.name for c in question.covariates]
+    return Options(
+        **{**shared, "covariates": covariates},
+        counts=WEIGHT,
+        inference="wald",
+        nuisance="saturated",
+        discrete=covariates + [v for v in question.graph.vertices if question.discrete(v)],
+        continuous=[v for v in question.graph.vertices if not question.discrete(v)],
+    )
+
+
+def _exact(call: dict[str, Any], shared: Mapping[str, Any]) -> Oracle:
+    model, treatment, outcome = call["model"], call["treatment"], call["outcome"]
+    options = _exact_options(call, shared)
+    integrator = Integrator.of(model, call["seed"])
+    done: dict[Any, tuple[float, Analysis, dict[str, float], pd.DataFrame]] = {}
+
+    def evaluate(rule: Rule) -> tuple[float, Analysis, dict[str, float], pd.DataFrame]:
+        if (key := tuple(rule.values())) not in done:
+            frame = as_frame(integrator.points(rule))
+            try:
+                analysis = analysis_of(call, frame, options)
+            except DataError as error:
+                raise NotExact(str(error)) from None
+            truth = sum(sign * float(integrator.points(rule, {treatment: a}).mean(outcome)) for a, sign in _arms(call["levels"]))
+            done[key] = truth, analysis, _variances(analysis), frame
+        return done[key]
+
+    basis = evaluate(integrator.start())[1].setup.basis
+    assert basis is not None
+
+    def figures(rule: Rule) -> Tensor:
+        truth, _, variances, _ = evaluate(rule)
+        logs = [math.log(v + 1e-12 * basis.scale**2) for v in variances.values()]
+        return torch.tensor([truth / basis.scale, *logs], dtype=torch.float64)
+
+    rule, error = converge(figures, integrator.start(), TOLERANCE)
+    truth, analysis, variances, frame = evaluate(rule)
+    _compare_with_formula(analysis, truth, 1e-3 * basis.scale)
+    nodes = listing((f"{size} nodes for {name}" for name, size in rule.items()), 12)
+    method = f"exact{', with ' + nodes if rule else ''}{_conditional_on(model)}"
+    errors = {label: error * v for label, v in variances.items()}
+    return Oracle(truth, variances, error * basis.scale, errors, True, method, frame, call, rule, options)
+
+
+def _conditional_on(model: CausalModel) -> str:
+    return f"; at the seed's draw of {listing(model._sites.shared)}" if model._sites.shared else ""
+
+
+def _compare_with_formula(analysis: Analysis, truth: float, slack: float) -> None:
+    for category, message in analysis.warnings:
+        warn(f"In the population: {message}", category)
+    value = assemble(analysis, "verma")[0][0]
+    if abs(value.estimate - truth) > slack + 5 * value.se * (not analysis.setup.question.data.fractional):
+        warn(
+            f"Intervening on the model gives {truth:.6g}, but the identifying formula gives "
+            f"{value.estimate:.6g}. Positivity may fail, or the graph may lack an edge."
+        )
+
+
+def _sampled(call: dict[str, Any], options: Options, size: int, why: str) -> Oracle:
+    model, seed = call["model"], call["seed"]
+    frame = model.sample(size, seed)
+    analysis = analysis_of(call, frame, options)
+    variances = _variances(analysis)
+    # The spread over independent parts of the population gives each variance's error.
+    count = min(20 if analysis.setup.kind == "saturated" else 8, max(4, size // 2000))
+    parts = []
+    for k in range(count):
+        try:
+            parts.append(_variances(analysis_of(call, frame.iloc[k::count], options)))
+        except DataError:
+            parts.append({})
+    errors = pd.DataFrame(parts, columns=list(variances), dtype=float).sem().to_dict()
+    shared = model._shared(seed)
+    effect = sum(
+        sign * model._sample(size, seed + 1, {call["treatment"]: a}, False, shared)[call["outcome"]]
+        for a, sign in _arms(call["levels"])
+    )
+    truth, truth_error = float(np.mean(effect)), float(np.std(effect) / size**0.5)
+    _compare_with_formula(analysis, truth, 5 * truth_error + 1e-9)
+    method = f"sampled population of {size:,}{why}{_conditional_on(model)}"
+    return Oracle(truth, variances, truth_error, errors, False, method, frame.assign(**{WEIGHT: 1.0}), call)

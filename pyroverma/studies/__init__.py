@@ -1,0 +1,1 @@
+"""Simulation studies: many replications or many designs, in batches that can be resumed."""
