@@ -50,7 +50,7 @@ def assemble(analysis: Analysis, name: str) -> tuple[list[Estimate], np.ndarray]
                 estimate=float(values[i]),
                 se=variance**0.5,
                 n=int(question.data.n) if float(question.data.n).is_integer() else question.data.n,
-                df=inference.df,
+                df=float(inference.df[run.names.index(name)][jacobian[i] != 0].min()),
                 gain=100 * (float(theirs[i, i]) / variance - 1) if variance > 1e-24 * basis.scale**2 or options.scale != "difference" and variance else 0.0,
                 reference=reference,
                 method=name,

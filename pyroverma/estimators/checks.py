@@ -24,7 +24,7 @@ from pyroverma.graph.constraints import Constraint, Invariance
 from pyroverma.nuisance.saturated import Saturated
 
 CLEAR_REJECTION = 0.001
-_PRIOR = 4.0
+_PRIOR = 1.0  # one row of the pooled variance, so that a cell of one row has a variance at all
 
 
 @dataclass(frozen=True)

@@ -27,8 +27,8 @@ def _line(name: str, text: str) -> str:
     return textwrap.fill(text, _WIDTH, initial_indent=f"  {name:<13}", subsequent_indent=" " * 15)
 
 
-def _context(e: Estimate) -> list[str]:
-    df = "" if math.isinf(e.df) else f", t with {e.df:g} df"
+def _context(e: Estimate, alone: bool = True) -> list[str]:
+    df = "" if math.isinf(e.df) or not alone else f", t with {e.df:g} df"
     lines = [_line("nuisance", e.nuisance)]
     if e._held_out:
         fits = (f"{r['column']} {r['held_out']:.3f} ({r['baseline']:.3f})" for r in e._held_out)
@@ -82,7 +82,7 @@ def footnotes(estimates: Estimates) -> list[str]:
     lines = [_line("gain", "in precision against the optimal indexed estimator")]
     for e in estimates.values():
         among = "".join(f"{name} = {value}: " for name, value in e.subgroup.items())
-        lines += _context(e) + [_line("constraints", among + e.checks.headline())]
+        lines += _context(e, alone=False) + [_line("constraints", among + e.checks.headline())]
         lines += [_line("note", among + text) for text in e.notes]
         lines += [_line("WARNING", among + text) for text in e.warnings]
     lines += [_line("REFUSED", f"{label}: {why}") for label, why in estimates.refused.items()]

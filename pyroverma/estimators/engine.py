@@ -150,17 +150,13 @@ def solve(problem: Problem, moments: Moments, saturated: bool) -> Solution:
     end = problem.targets + estimands * len(problem.orders)
     mixes = [*_fixed(problem, identity).unbind(1), equal, optimal]
     for projected in identity[problem.targets : end].view(estimands, -1, outputs).unbind(1):
-        base, step = optimal.unsqueeze(-2), (projected - optimal).unsqueeze(-2)
-        if saturated:
-            # Take the whole step, unless that would lose to the optimal index in this sample.
-            size = projection.variance(covariance, step)
-            fall = -2 * ((base @ covariance) * step).sum(-1)
-            share = torch.where(size > 1e-14 * projection.variance(covariance, base), fall / size, 0.0).clamp(0, 1)
-            if gap is not None:
-                share = torch.where(projection.variance(gap, base) > GAP_TOLERANCE, 1.0, share)
-                share = torch.where(projection.variance(gap, base + step) > GAP_TOLERANCE, 0.0, share)
-            mixes.append((base + share.unsqueeze(-1) * step).squeeze(-2))
+        if saturated:  # the rows' projections already started from the optimal index
+            if moments.gap is not None:
+                usable = projection.variance(moments.gap, projected) <= GAP_TOLERANCE
+                projected = torch.where(usable.unsqueeze(-1), projected, optimal)
+            mixes.append(projected)
             continue
+        base, step = optimal.unsqueeze(-2), (projected - optimal).unsqueeze(-2)
         spanning, penalty = [step, differences], None
         if problem.basis is not None and not problem.basis.automatic and end < outputs:
             spanning.append(identity[end:])

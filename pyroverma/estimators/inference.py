@@ -10,6 +10,7 @@ from torch import Tensor
 from pyroverma.data.dataset import Dataset
 from pyroverma.estimators.fit import Fit, refit, saturated_fit
 from pyroverma.estimators.options import Options
+from pyroverma.functionals.influence import scores
 
 AMPLE_ROWS, AMPLE_CELL = 20_000, 100
 
@@ -18,7 +19,7 @@ AMPLE_ROWS, AMPLE_CELL = 20_000, 100
 class Inference:
     method: str
     covariance: Tensor  # (label, estimand, estimand)
-    df: float
+    df: Tensor  # (label, estimand)
     description: str
     emptied: int = 0
 
@@ -55,7 +56,8 @@ def infer(method: str, options: Options, fit: Fit, data: Dataset, even: bool) ->
     wald = fit.solution.covariance(fit.sums.sampling_covariance())[0, labels]
     clustered = f", by {data.clusters:,} clusters" if data.clusters else ""
     if method == "wald":
-        return Inference(method, wald, data.clusters - 1 if data.clusters else math.inf, "Wald" + clustered)
+        df = torch.full(wald.shape[:2], data.clusters - 1 if data.clusters else math.inf)
+        return Inference(method, wald, df, "Wald" + clustered)
     groups = fit.source.groups.count
     if method == "jackknife":
         multipliers = 1 - torch.eye(groups, dtype=torch.float64)
@@ -77,8 +79,24 @@ def infer(method: str, options: Options, fit: Fit, data: Dataset, even: bool) ->
     covariance = factor * torch.einsum("ble,blf->lef", deviations, deviations)
     saturated = saturated_fit(fit.fitted)
     before = sum(int((c == 0).sum()) for c in saturated.counts.values()) if saturated else 0
-    df = min(groups, len(multipliers)) - 1
+    df = _welch(fit).clamp_max(min(groups, len(multipliers)) - 1)
     return Inference(method, covariance, df, description + clustered, int((empty > before).sum()))
+
+
+def _welch(fit: Fit) -> Tensor:
+    """Welch's degrees of freedom, for each estimator as a weighted sum of the outcome's cell means.
+
+    They are few when a thin cell carries much of the weight, however large the sample.
+    """
+    mix, stage, outcome = fit.solution.mix[0, fit.labels], fit.scorer.whole, fit.problem.outcome
+    saturated = saturated_fit(fit.fitted)
+    if stage is None or saturated is None or outcome not in stage.linear.gradients:
+        return torch.full(mix.shape[:2], math.inf)
+    h = scores(stage.linear, mix.flatten(0, 1) @ stage.weights, outcome)[0].transpose(0, 1).flatten(1, 2)
+    counts = saturated.counts[outcome].flatten()
+    share = counts * (h[..., 0].square() if fit.problem.layout.outcome else h.var(-1, correction=0))
+    df = share.sum(1).square() / (share.square() / (counts - 1).clamp_min(1)).sum(1)
+    return df.nan_to_num(math.inf, math.inf).round().clamp_min(2).view(mix.shape[:2])
 
 
 def _calibrated(estimates: Tensor, linear: Tensor, target: Tensor, even: bool) -> Tensor:

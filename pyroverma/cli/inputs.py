@@ -1,0 +1,80 @@
+"""Turning the text of arguments into models, graphs, tables and options."""
+
+import ast
+import os
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+from pyroverma.errors import GraphError, OptionError, missing_extra
+
+
+def items(text: str | None) -> list[str]:
+    return [part.strip() for part in (text or "").split(",") if part.strip()]
+
+
+def literal(text: str) -> Any:
+    try:
+        return ast.literal_eval(text)
+    except (ValueError, SyntaxError):
+        return text
+
+
+def settings(flag: str, given: Sequence[str] | None) -> dict[str, str]:
+    """`NAME=VALUE` arguments."""
+    found = {}
+    for text in given or ():
+        name, _, value = text.rpartition("=")
+        if not name or not value:
+            raise OptionError(f"{flag} takes NAME=VALUE, not {text!r}.")
+        found[name.strip()] = value.strip()
+    return found
+
+
+def model(name: str, params: Sequence[str] | None, latent: str | None) -> Any:
+    from pyroverma.modelling.loading import load_model
+
+    values = {key: literal(value) for key, value in settings("--param", params).items()}
+    with redirect_stdout(sys.stderr):  # a user's file may print, and standard output is for results
+        return load_model(name, latent=items(latent), **values)
+
+
+def source(name: str | None, graph: str | None, params: Sequence[str] | None, latent: str | None) -> Any:
+    from pyroverma.graph.convert import as_graph
+
+    if (name is None) == (graph is None):
+        raise OptionError("Give either --model or --graph.")
+    if graph is None:
+        return model(str(name), params, latent)
+    if params:
+        raise OptionError("--param is for a --model.")
+    if not os.path.isfile(graph) and re.fullmatch(r"[^<>{;\n]*(\.\w+|[/\\][^<>{;\n]*)", graph):
+        raise GraphError(f"There is no graph file {graph}.")
+    return as_graph(Path(graph) if os.path.isfile(graph) else graph).project(items(latent))
+
+
+def table(path: Path, **options: Any) -> Any:
+    from pyroverma.data import files
+
+    return files.read_partitioned(path) if path.is_dir() else files.read_table(path, **options)
+
+
+@contextmanager
+def client(address: str | None) -> Iterator[Any]:
+    """A connection to the scheduler, which Dask DataFrames then use too; or None."""
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise missing_extra("--scheduler", '"dask[dataframe,distributed]"', "dask") from None
+    try:
+        connected = Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise OptionError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
+    with connected:
+        yield connected
