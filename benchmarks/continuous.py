@@ -8,12 +8,12 @@ import numpy as np
 
 import pyroverma as pv
 from benchmarks import monte_carlo as mc
-from benchmarks.continuous_models import DESIGNS
+from benchmarks.continuous_models import DESIGNS, one_covariate
 
 
 @cache
 def model(name: str) -> pv.CausalModel:
-    return pv.CausalModel(DESIGNS[name][0])
+    return pv.CausalModel(one_covariate if name == "one covariate" else DESIGNS[name][0])
 
 
 def truth(name: str) -> float:
@@ -26,6 +26,11 @@ def one(name: str, options: dict[str, Any], seed: int) -> tuple[float, ...]:
     data = model(name).sample(2000, seed)
     found = pv.estimate(model(name), data, "A", "Y", covariates=DESIGNS[name][1], **options)
     return found.estimate, found.se, *found.ci()
+
+
+def near_the_bound(seed: int) -> float:
+    found = pv.estimate(model("one covariate"), model("one covariate").sample(20_000, seed), "A", "Y", covariates="X")
+    return found.se**2 * found.n
 
 
 def main() -> None:
@@ -49,6 +54,10 @@ def main() -> None:
                 mc.percent((low <= target) & (target <= high)),
                 f"{seconds:.1f}",
             )
+        bound = pv.oracle(model("one covariate"), "A", "Y").variances["verma"]
+        ratios = np.array(mc.replicate(pool, near_the_bound, 20)) / bound
+        mc.header("Bound with one covariate", "Mean se² n / bound, 20 samples", "Least", "Greatest")
+        mc.row(*(f"{v:.3f}" for v in (bound, ratios.mean(), ratios.min(), ratios.max())))
 
 
 if __name__ == "__main__":

@@ -55,7 +55,7 @@ def write_report(
     groups = {", ".join(f"{k} = {v}" for k, v in e.subgroup.items()): e for e in main}
     pictures = [("The model. Dashed variables are hidden.", source.plot())] if hasattr(source, "dag") else []
     pictures.append(("The graph. Blue arrows are direct effects; red arcs are hidden common causes.", first.graph.plot()))
-    verma = [c.constraint for c in first.checks.checks if c.constraint.is_verma]
+    verma = [c.constraint for c in first.checks.checks if c.constraint.fixed]
     for constraint in list({c.fixed: c for c in verma}.values())[:4]:
         steps = draw_fixings(first.graph, first.graph.ordered(constraint.fixed))
         pictures += [("Boxes are fixed.", figure) for figure in steps[:-1]]

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import pandas as pd
+import torch
 from scipy.linalg import block_diag
 
 from pyroverma.data.frames import as_frame
@@ -49,6 +50,7 @@ def compare(source: Any, data: Any, treatment: str, outcome: str, **options: Any
     return _estimates(source, data, treatment, outcome, Options.of(options), everything=True)
 
 
+@torch.inference_mode(False)
 def _estimates(source: Any, data: Any, treatment: str, outcome: str, options: Options, everything: bool) -> Estimates:
     graph, frame = as_graph(source), as_frame(data)
     graph.require([treatment, outcome])
@@ -87,6 +89,7 @@ def _key(*parts: Any) -> Any:
     return parts[0] if len(parts) == 1 else parts
 
 
+@torch.inference_mode(False)
 def check_constraints(
     source: Any, data: Any, treatment: str | None = None, outcome: str | None = None, **options: Any
 ) -> Checks:

@@ -32,9 +32,9 @@ class TensorBasis:
 
 
 def _splines(column: Column, x: np.ndarray) -> np.ndarray:
-    """Cubic B-splines with a knot at the median, without the one that a constant would repeat."""
-    low, middle, high = (column.quantiles[i] for i in (0, 20, -1))
-    knots = [low] * 4 + [middle] * bool(low < middle < high) + [high] * 4
+    """Cubic B-splines with a knot at the mean, without the one that a constant would repeat."""
+    low, high = column.quantiles[0], column.quantiles[-1]
+    knots = [low] * 4 + [0.0] + [high] * 4
     return BSpline.design_matrix(x.clip(low, high), knots, 3).toarray()[:, 1:]
 
 

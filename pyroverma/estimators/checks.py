@@ -28,10 +28,22 @@ _PRIOR = 1.0  # one row of the pooled variance, so that a cell of one row has a 
 
 
 @dataclass(frozen=True)
+class IndexInvariance:
+    """What combining indexed estimators assumes, where no tested constraint implies it."""
+
+    index: tuple[str, ...]
+    is_verma: bool = True
+    fixed: frozenset[str] = frozenset()
+
+    def __str__(self) -> str:
+        return f"the same effect at every value of {', '.join(self.index)}"
+
+
+@dataclass(frozen=True)
 class Check:
     """One constraint's test. With `df` 0 the data could not test it, and `p_value` is None."""
 
-    constraint: Constraint
+    constraint: Constraint | IndexInvariance
     statistic: float
     df: int
     remedies: tuple[Remedy, ...] = ()
@@ -171,9 +183,21 @@ def check(
         if one.df and (one.p_value or 0.0) < 0.05:
             one = Check(one.constraint, one.statistic, one.df, remedies(invariance, *question))
         found.append(one)
+    if plan.functional and sums and len(problem.candidates) > 1 and (problem.left_out or not plan.complete):
+        found.append(Check(IndexInvariance(plan.functional.index), *_test_index(scorer, sums, data)))
+        parts = parts or [(found[-1].statistic, found[-1].df)]
     complete = plan.complete and not plan.left_out and all(c.df for c in found)
     # Each vertex's independence is orthogonal to the others, and to the kernels' constraints.
     return Checks(tuple(found), sum(p[0] for p in parts), sum(p[1] for p in parts), complete, tuple(notes))
+
+
+def _test_index(scorer: Scorer, sums: Sums, data: Dataset) -> tuple[float, int]:
+    problem, moments = scorer.problem, sums.moments()
+    gap = scorer.whole.moments().gap if scorer.whole else moments.gap
+    identity = torch.eye(moments.mean.shape[1], dtype=torch.float64)
+    fixed = identity[: problem.targets].unflatten(0, (len(problem.contrasts), -1))
+    differences = (fixed[:, 1:] - fixed[:, :1]).flatten(0, 1)
+    return _test(moments.mean, sums.sampling_covariance(), differences, gap, data.clusters)
 
 
 def _direction_moments(scorer: Scorer, sums: Sums | None, data: Dataset) -> tuple[Tensor, Tensor, Tensor | None]:

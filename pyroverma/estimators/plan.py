@@ -10,7 +10,7 @@ from pyroverma.errors import GraphError, listing
 from pyroverma.graph import kernels
 from pyroverma.graph.admg import ADMG
 from pyroverma.graph.constraints import Constraint, Invariance, invariances, statement
-from pyroverma.graph.identify import Functional, identify
+from pyroverma.graph.identify import Functional, from_kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +66,8 @@ def plan_indexed(graph: ADMG, order: tuple[str, ...], treatment: str, outcome: s
     """For the indexed estimators, which assume no independence that they can do without."""
     graph = graph.subgraph(graph.ordered(graph.ancestors(outcome)))
     given = kernels.layout(graph, wide=graph.vertices)
-    return Plan(graph, given, identify(graph, treatment, outcome, given), (), complete=False)
+    functional = from_kernel(graph, kernels.observed_kernel(given), treatment, outcome)
+    return Plan(graph, given, functional, (), complete=False)
 
 
 @lru_cache(maxsize=128)
@@ -94,7 +95,7 @@ def plan_efficient(
     given = kernels.layout(graph)
     found, too_many = _all_invariances(graph, given)
     used = tuple(c for c in found if c.vertex in in_play or c.kernel is None)
-    functional = identify(graph, treatment, outcome, given)
+    functional = from_kernel(graph, kernels.observed_kernel(given), treatment, outcome)
     return Plan(graph, given, functional, used, not too_many, (*notes, *too_many))
 
 
@@ -126,7 +127,11 @@ def _plan_selected(
     given = kernels.layout(graph, kept - {c.vertex for c in chosen if c.kernel is None})
     keys = {c.key for c in chosen}
     used = tuple(c for c in _all_invariances(graph, given)[0] if c.key in keys)
-    return Plan(graph, given, identify(graph, treatment, outcome, given), used, False, tuple(notes))
+    # Sum the other vertices out first: pinning them would assume constraints that were not chosen.
+    core = graph.ancestors(outcome)
+    margin = kernels.sum_out(kernels.observed_kernel(given), kept - core)
+    functional = from_kernel(graph.subgraph(graph.ordered(core)), margin, treatment, outcome)
+    return Plan(graph, given, functional, used, False, tuple(notes))
 
 
 def _select(graph: ADMG, selection: Any, last: str | None) -> list[Invariance]:

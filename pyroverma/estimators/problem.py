@@ -172,7 +172,6 @@ def pose(
         blocks = tuple(Directions(b.invariance, b.axes, rows) for b, rows in trimmed if len(rows))
     expressions += [kernel_of(b.invariance, plan) for b in blocks]
     needed = [v for e in expressions for v in tables_in(e)] if plan.functional else list(whole.parents)
-    needed += [plan.functional.treatment] if plan.functional else []
     kept = ancestry(whole.parents, tuple(needed))
     layout = layout_of(plan, whole.blocks, whole.covariates, whole.outcome, whole.features, kept)
     built = [_widest(e, sizes) for e in expressions] + [(*plan.given[v], v) for v in kept]

@@ -18,7 +18,7 @@ from pyroverma.estimators.overlap import CellCounts
 from pyroverma.estimators.plan import Plan, plan_efficient
 from pyroverma.estimators.problem import Problem, layout_of, pose, require_small, widest_margin
 from pyroverma.estimators.question import Question
-from pyroverma.functionals.contraction import cells
+from pyroverma.functionals.contraction import ancestry, cells
 from pyroverma.nuisance import fitting
 from pyroverma.nuisance.fitting import Fitted
 from pyroverma.nuisance.layout import Layout
@@ -63,7 +63,7 @@ def set_up(question: Question, plan: Plan, outcome: str | None) -> Setup:
     options, data = question.options, question.data
     layout = layout_of(plan, question.blocks, question.covariates, outcome)
     if plan.functional is not None:
-        core = plan.graph.ordered(plan.graph.ancestors([plan.functional.outcome, *plan.given[plan.functional.outcome]]))
+        core = ancestry(plan.given, (plan.functional.outcome,))
         layout = layout_of(plan, question.blocks, question.covariates, outcome, 1, core)
     if hasattr(options.nuisance, "population"):
         kind, reason = "oracle", ""

@@ -31,19 +31,18 @@ class Functional:
         return f"$\\displaystyle {self.latex()}$"
 
 
-def identify(
-    graph: ADMG, treatment: str, outcome: str, given: kernels.Layout | None = None
-) -> Functional:
-    """Build p(outcome | do(treatment)) from the tables that `given` lays out."""
+def identify(graph: ADMG, treatment: str, outcome: str) -> Functional:
     graph.require([treatment, outcome])
     if treatment == outcome:
         raise GraphError(f"{treatment} cannot be both the treatment and the outcome.")
     if graph.fixed:
         raise GraphError("Effects are identified in the graph before any fixing.")
-    if given is None:
-        graph = graph.subgraph(graph.ordered(graph.ancestors(outcome)))
-        given = kernels.layout(graph)
-    observed = kernels.observed_kernel(given)
+    graph = graph.subgraph(graph.ordered(graph.ancestors(outcome)))
+    return from_kernel(graph, kernels.observed_kernel(kernels.layout(graph)), treatment, outcome)
+
+
+def from_kernel(graph: ADMG, observed: kernels.Kernel, treatment: str, outcome: str) -> Functional:
+    """Build p(outcome | do(treatment)) from the conditionals of the graph's vertices."""
     relevant = graph.ancestors(outcome, set(graph.vertices) - {treatment})
     factors = []
     for district in graph.districts(relevant):

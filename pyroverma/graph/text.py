@@ -32,6 +32,7 @@ class _Reader:
     at: int
     dagitty: bool
     vertices: dict[str, None] = field(default_factory=dict)
+    spaced: list[str] = field(default_factory=list)
     latent: list[str] = field(default_factory=list)
     directed: list[tuple[str, str]] = field(default_factory=list)
     bidirected: list[tuple[str, str]] = field(default_factory=list)
@@ -89,14 +90,12 @@ class _Reader:
         kind, token = self.peek()
         if not self.dagitty and kind not in ("end", "eof") and token not in (",", "}"):
             self.fail("expected an arrow, or a ; between statements.")
-        if not self.dagitty and token == "," and len(seen) > len(left):
-            self.check_comma()
+        if not self.dagitty and token == ",":
+            # "A -> B, C" and "A, B -> C" could each mean one edge or two; "A -> B, C -> D" is clear.
+            arrow_follows = re.match(r",[^,;\n}]*(->|<-|→|←|↔)", self.text[self.at :])
+            if bool(arrow_follows) != (len(seen) > len(left)):
+                self.fail("write several ends of an arrow in braces, as in A -> {B, C}.")
         return seen
-
-    def check_comma(self) -> None:
-        # "A -> B, C" could mean one edge or two; "A -> B, C -> D" is clear.
-        if not re.match(r",[^,;\n]*(->|<-|→|←|↔)", self.text[self.at :]):
-            self.fail("write several ends of an arrow in braces, as in A -> {B, C}.")
 
     def operand(self) -> list[str]:
         kind, token = self.peek()
@@ -109,6 +108,7 @@ class _Reader:
             name = self.take()
             while not self.dagitty and self.peek()[0] == "word":
                 name += " " + self.take()
+            self.spaced += [name] * (" " in name)
         else:
             self.fail("expected the name of a vertex.")
         self.vertices[name] = None
@@ -149,6 +149,12 @@ def parse(text: str) -> ADMG:
         reader.fail("text follows the end of the graph.")
     if not reader.vertices:
         raise GraphError("The graph is empty. Write it as in 'A -> M -> Y; A <-> Y'.")
+    for name in reader.spaced:
+        if all(word in reader.vertices for word in name.split()):
+            raise GraphError(
+                f"{name!r} reads as one name, but its words are vertices too. Did you leave out "
+                "a ; or an arrow? If it is one name, put it in double quotes."
+            )
     return ADMG(reader.vertices, reader.directed, reader.bidirected).project(reader.latent)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from pyroverma.data.writing import write_bytes
+from pyroverma.errors import OptionError
 
 # Okabe and Ito's colours, which readers with colour-blindness can tell apart.
 BLUE, RED, GREEN, ORANGE, PURPLE, SKY, GREY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#666666"
@@ -45,4 +46,7 @@ def as_svg(figure: Figure) -> str:
 
 
 def save(figure: Figure, path: str | os.PathLike[str]) -> None:
-    write_bytes(path, render(figure, Path(path).suffix.lstrip(".").lower() or "png"))
+    form = Path(path).suffix.lstrip(".").lower()
+    if form not in ("png", "svg", "pdf"):
+        raise OptionError(f"A figure is written as .png, .svg or .pdf, not as {Path(path).name}.")
+    write_bytes(path, render(figure, form))

@@ -77,8 +77,10 @@ def _top_designs(table: pd.DataFrame, relative: bool) -> Figure:
         for label, style in styles.items():
             values = 100 * (wide[next(iter(styles))] / wide[label] - 1) if relative else wide[label]
             axes.plot(values, wide.index, linestyle="", label=literal(label), **style)
+        axes.locator_params(axis="x", nbins=4)
+        form = "g" if relative else "f"
         about = part.drop_duplicates("rank")
-        axes.set_yticks(about["rank"], [f"{d} ({g:+.2f}%)" for d, g in zip(about.design, about.gain)], size=8)
+        axes.set_yticks(about["rank"], [f"{d} ({g:.2{form}}%)" for d, g in zip(about.design, about.gain)], size=8)
         axes.invert_yaxis()
         axes.set_title(literal(estimand), size=10, loc="left")
         axes.set_xlabel("gain over the basis Y, %" if relative else "asymptotic variance")

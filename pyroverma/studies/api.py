@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import product
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -63,7 +64,8 @@ def study(
     name = getattr(model.fn, "__name__", type(model.fn).__name__).strip("<>")
     degree = basis or (3 if kind == "basis" else 1)
     points = None if kind == "finite-sample" else _designs(kind, model, grid)
-    if kind == "finite-sample" and (grid is not None or replications < 2 or min(sizes, default=0) < 10):
+    valid = len(sizes) and all(isinstance(n, Integral) and n >= 10 for n in sizes)
+    if kind == "finite-sample" and (grid is not None or replications < 2 or not valid):
         raise OptionError("A finite-sample study takes no grid, at least 2 replications, and sizes of 10 or more.")
     settings = (kind, treatment, outcome, levels, covariates, points, list(sizes), replications, nuisances, degree, seed)
     folder = None if out is None else Path(out) / "parts" / f"{name}-{kind}-{_fingerprint(model, settings)}"

@@ -1,0 +1,33 @@
+"""Speed and memory, as ratios measured side by side."""
+
+import argparse
+
+from benchmarks import monte_carlo as mc
+from benchmarks import peers, scale
+
+PARTS = {
+    fn.__name__: fn
+    for fn in (
+        peers.one_estimate,
+        peers.identification,
+        scale.many_rows,
+        scale.sampling,
+        scale.exact_grid,
+        scale.many_vertices,
+        scale.learners,
+        scale.cluster,
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    chosen = parser.parse_args().only
+    mc.header("Task", "pyroverma", "Against", "Ratio")
+    for name in chosen:
+        PARTS[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,23 @@
+from functools import cache
+
+import pytest
+import torch
+
+import pyroverma as pv
+
+torch.set_num_threads(1)  # the tests run in parallel
+
+
+@pytest.fixture(scope="session")
+def load():
+    return cache(pv.load_model)
+
+
+@pytest.fixture(scope="session")
+def napkin(load):
+    return load("napkin")
+
+
+@pytest.fixture(scope="session")
+def frontdoor(load):
+    return load("frontdoor")
