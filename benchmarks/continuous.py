@@ -18,7 +18,9 @@ def model(name: str) -> pv.CausalModel:
 
 def truth(name: str) -> float:
     """From `do`, with the same noise in both arms."""
-    arms = [[model(name).sample(10**6, 10**6 + s, {"A": a}).Y.mean() for a in (1, 0)] for s in range(8)]
+    arms = [
+        [model(name).sample(10**6, 10**6 + s, {"A": a}).Y.mean() for a in (1, 0)] for s in range(8)
+    ]
     return float(np.mean(arms, 0) @ [1, -1])
 
 
@@ -29,20 +31,30 @@ def one(name: str, options: dict[str, Any], seed: int) -> tuple[float, ...]:
 
 
 def near_the_bound(seed: int) -> float:
-    found = pv.estimate(model("one covariate"), model("one covariate").sample(20_000, seed), "A", "Y", covariates="X")
+    found = pv.estimate(
+        model("one covariate"),
+        model("one covariate").sample(20_000, seed),
+        "A",
+        "Y",
+        covariates="X",
+    )
     return found.se**2 * found.n
 
 
 def main() -> None:
     args = mc.arguments(__doc__, 500, list(DESIGNS))
-    mc.header("Design", "Nuisance", "Truth", "Bias / SD", "Mean se / SD", "Coverage, %", "Seconds a fit")
+    mc.header(
+        "Design", "Nuisance", "Truth", "Bias / SD", "Mean se / SD", "Coverage, %", "Seconds a fit"
+    )
     runs: list[tuple[str, dict[str, Any]]] = [(name, {}) for name in args.only]
     if "five covariates" in args.only:
         runs.append(("five covariates", {"nuisance": "glm", "inference": "wald"}))
     with mc.workers(args.workers) as pool:
         for name, options in runs:
             target, start = truth(name), time.perf_counter()
-            estimate, se, low, high = np.array(mc.replicate(pool, partial(one, name, options), args.replications)).T
+            estimate, se, low, high = np.array(
+                mc.replicate(pool, partial(one, name, options), args.replications)
+            ).T
             seconds = (time.perf_counter() - start) * args.workers / args.replications
             sd = estimate.std(ddof=1)
             mc.row(

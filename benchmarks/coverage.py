@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 import pyroverma as pv
-from benchmarks import monte_carlo as mc
 from benchmarks import framingham
+from benchmarks import monte_carlo as mc
 
 ESTIMANDS: dict[str, tuple[int, Any]] = {"ATE": (1, (1, 0)), "E[Y(1)]": (1, 1), "E[Y(0)]": (0, 0)}
 MODELS, SIZES = ("frontdoor", "napkin"), (125, 250, 500, 1000, 4000)
@@ -18,24 +18,47 @@ def one_sample(name: str, estimand: str, n: int, seed: int) -> tuple[float, ...]
     target, levels = ESTIMANDS[estimand]
     model = load(name, target=target)
     try:
-        found = pv.compare(model, model.sample(n, seed * 10_000 + n), "A", "Y", levels=levels)
+        found = pv.compare(
+            model, model.sample(n, 10**8 + seed * 10_000 + n), "A", "Y", levels=levels
+        )
     except pv.DataError:
         return (np.nan,) * 5
     verma = found["verma"]
-    return verma.estimate, *verma.ci(), verma.gain, found["optimal"].estimate if "optimal" in found else np.nan
+    return (
+        verma.estimate,
+        *verma.ci(),
+        verma.gain,
+        found["optimal"].estimate if "optimal" in found else np.nan,
+    )
 
 
 def intervals(pool: Any, replications: int) -> None:
-    mc.header("Model", "Estimand", "n", "Coverage, %", "Refused, %", "MSE / optimal's", "Gain, %", "Reported, %", "Oracle's, %")
+    mc.header(
+        "Model",
+        "Estimand",
+        "n",
+        "Coverage, %",
+        "Refused, %",
+        "MSE / optimal's",
+        "Gain, %",
+        "Reported, %",
+        "Oracle's, %",
+    )
     for name in MODELS:
         for estimand, (target, levels) in ESTIMANDS.items():
             exact = pv.oracle(load(name, target=target), "A", "Y", levels=levels)
             for n in SIZES:
-                runs = np.array(mc.replicate(pool, partial(one_sample, name, estimand, n), replications))
+                runs = np.array(
+                    mc.replicate(pool, partial(one_sample, name, estimand, n), replications)
+                )
                 estimate, low, high, gain, optimal = runs.T
                 errors = (np.stack([estimate, optimal])[:, ~np.isnan(optimal)] - exact.truth) ** 2
                 ratio = errors[0].mean() / errors[1].mean()
-                error = (errors[0] - ratio * errors[1]).std() / errors[1].mean() / errors.shape[1] ** 0.5
+                error = (
+                    (errors[0] - ratio * errors[1]).std()
+                    / errors[1].mean()
+                    / errors.shape[1] ** 0.5
+                )
                 mc.row(
                     name,
                     estimand,
@@ -51,7 +74,14 @@ def intervals(pool: Any, replications: int) -> None:
 
 def one_cohort(seed: int) -> dict[Any, tuple[float, float]]:
     model = load("life_course")
-    found = pv.estimate(model, model.sample(520, seed), "education", "income", levels="pairwise", by=["sex", "verbal"])
+    found = pv.estimate(
+        model,
+        model.sample(520, seed),
+        "education",
+        "income",
+        levels="pairwise",
+        by=["sex", "verbal"],
+    )
     return {key: estimate.ci() for key, estimate in found.items()}
 
 
@@ -78,11 +108,19 @@ def one_test(name: str, n: int, effect: float, seed: int) -> float:
 def tests(pool: Any, replications: int) -> None:
     mc.header("Model", "Size at n = 1,000, %", "Power at n = 4,000, %")
     for name in (*MODELS, "verma_ordinary"):
-        runs = [mc.replicate(pool, partial(one_test, name, *case), replications) for case in ((1000, 0.0), (4000, 0.5))]
+        runs = [
+            mc.replicate(pool, partial(one_test, name, *case), replications)
+            for case in ((1000, 0.0), (4000, 0.5))
+        ]
         mc.row(name, *(mc.percent(p < 0.05 for p in run) for run in runs))
 
 
-PARTS = {"intervals": intervals, "life_course": life_course, "tests": tests, "framingham": framingham.against_bootstrap}
+PARTS = {
+    "intervals": intervals,
+    "life_course": life_course,
+    "tests": tests,
+    "framingham": framingham.against_bootstrap,
+}
 
 
 def main() -> None:

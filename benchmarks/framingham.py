@@ -14,7 +14,9 @@ import pandas as pd
 import pyroverma as pv
 from benchmarks import monte_carlo as mc
 
-PATH = Path(os.environ.get("FRAMINGHAM_CSV", Path(__file__).parents[2] / "shared/data/framingham.csv"))
+PATH = Path(
+    os.environ.get("FRAMINGHAM_CSV", Path(__file__).parents[2] / "shared/data/framingham.csv")
+)
 GRAPH = "PREVHYP -> CURSMOKE -> HYPERTEN -> YEARS; PREVHYP -> HYPERTEN; CURSMOKE <-> YEARS"
 COVARIATES = ["AGE", "SEX", "BMI", "PREVCHD"]
 
@@ -44,8 +46,14 @@ def against_bootstrap(pool: Any, replications: int) -> None:
         print("\nFramingham skipped: set FRAMINGHAM_CSV to a copy of the data.")
         return
     mc.header("Options", "Estimate", "se", "Wald se", "SD over 200 resamples")
-    cases: list[dict[str, Any]] = [{}, {"nuisance": "glm"}, {"nuisance": "glm", "unsupported": "extrapolate"}]
+    cases: list[dict[str, Any]] = [
+        {},
+        {"nuisance": "glm"},
+        {"nuisance": "glm", "unsupported": "extrapolate"},
+    ]
     for options in cases:
         found, wald = analyse(table(), **options), analyse(table(), inference="wald", **options)
         spread = np.std(mc.replicate(pool, partial(resampled, options), 200), ddof=1)
-        mc.row(options or "default", *(f"{v:.4f}" for v in (found.estimate, found.se, wald.se, spread)))
+        mc.row(
+            options or "default", *(f"{v:.4f}" for v in (found.estimate, found.se, wald.se, spread))
+        )

@@ -9,7 +9,9 @@ from typing import Any
 import torch
 
 
-def arguments(description: str | None, replications: int, parts: Sequence[str]) -> argparse.Namespace:
+def arguments(
+    description: str | None, replications: int, parts: Sequence[str]
+) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--replications", type=int, default=replications)
     parser.add_argument("--workers", type=int, default=2)

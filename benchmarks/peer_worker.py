@@ -36,7 +36,9 @@ def ananke_identify(job: Any) -> Any:
     from ananke.identification import OneLineID
 
     def verdict(g: Any) -> bool:
-        graph = ADMG(g["vertices"], list(map(tuple, g["directed"])), list(map(tuple, g["bidirected"])))
+        graph = ADMG(
+            g["vertices"], list(map(tuple, g["directed"])), list(map(tuple, g["bidirected"]))
+        )
         return bool(OneLineID(graph, [g["treatment"]], [g["outcome"]]).id())
 
     return timed(lambda: [verdict(g) for g in job["graphs"]], 1)
@@ -49,7 +51,9 @@ def y0_identify(job: Any) -> Any:
 
     def verdict(g: Any) -> bool:
         graph = NxMixedGraph.from_str_edges(g["vertices"], g["directed"], g["bidirected"])
-        return identify_outcomes(graph, Variable(g["treatment"]), Variable(g["outcome"])) is not None
+        return (
+            identify_outcomes(graph, Variable(g["treatment"]), Variable(g["outcome"])) is not None
+        )
 
     return timed(lambda: [verdict(g) for g in job["graphs"]], 1)
 

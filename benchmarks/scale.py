@@ -23,13 +23,28 @@ def many_rows() -> None:
         call = partial(pv.estimate, model, data, "A", "Y")
         times.append(seconds(call))
     pandas = seconds(lambda: data.groupby(["X", "Z", "A", "M"]).Y.sum())
-    report("10 million rows", duration(times[1]), f"pandas group-by sum: {duration(pandas)}", f"{times[1] / pandas:.1f}× as long")
-    report("10 million rows", duration(times[1]), f"1 million rows: {duration(times[0])}", f"{times[1] / times[0]:.1f}× as long")
+    report(
+        "10 million rows",
+        duration(times[1]),
+        f"pandas group-by sum: {duration(pandas)}",
+        f"{times[1] / pandas:.1f}× as long",
+    )
+    report(
+        "10 million rows",
+        duration(times[1]),
+        f"1 million rows: {duration(times[0])}",
+        f"{times[1] / times[0]:.1f}× as long",
+    )
     tracemalloc.start()
     call()
     extra, size = tracemalloc.get_traced_memory()[1] / 2**20, data.memory_usage().sum() / 2**20
     tracemalloc.stop()
-    report("10 million rows, extra memory", f"{extra:.0f} MB", f"the frame: {size:.0f} MB", f"{extra / size:.2f}×")
+    report(
+        "10 million rows, extra memory",
+        f"{extra:.0f} MB",
+        f"the frame: {size:.0f} MB",
+        f"{extra / size:.2f}×",
+    )
 
 
 def plain_napkin(n: int) -> torch.Tensor:
@@ -47,8 +62,16 @@ def plain_napkin(n: int) -> torch.Tensor:
 
 def sampling() -> None:
     model = pv.load_model("napkin")
-    ours, plain = seconds(lambda: model.sample(10**6, seed=0), 9), seconds(lambda: plain_napkin(10**6), 9)
-    report("Sampling 1 million Napkin rows", duration(ours), f"plain torch: {duration(plain)}", f"{ours / plain:.1f}× as long")
+    ours, plain = (
+        seconds(lambda: model.sample(10**6, seed=0), 9),
+        seconds(lambda: plain_napkin(10**6), 9),
+    )
+    report(
+        "Sampling 1 million Napkin rows",
+        duration(ours),
+        f"plain torch: {duration(plain)}",
+        f"{ours / plain:.1f}× as long",
+    )
 
 
 def exact_grid() -> None:
@@ -57,7 +80,12 @@ def exact_grid() -> None:
         # The study covers three estimands; the sampled population here, only one.
         exact = seconds(partial(pv.study, "grid", model, progress=False), 1, warm=False) / 2187
         sampled = seconds(partial(_one_population, model))
-        report(f"Exact grid, {name}, each design", duration(exact), f"one population of 250,000: {duration(sampled)}", f"{sampled / exact:.0f}× faster")
+        report(
+            f"Exact grid, {name}, each design",
+            duration(exact),
+            f"one population of 250,000: {duration(sampled)}",
+            f"{sampled / exact:.0f}× faster",
+        )
 
 
 def _one_population(model: pv.CausalModel) -> None:
@@ -65,7 +93,7 @@ def _one_population(model: pv.CausalModel) -> None:
 
 
 def wide_problem(seed: int, n: int) -> tuple[pv.ADMG, pd.DataFrame, str, float]:
-    """30 binary vertices, in districts of four, with three parents each; and an identified effect."""
+    """30 binary vertices in districts of four, with three parents each, and an effect."""
     rng, names = np.random.default_rng(seed), [f"V{i}" for i in range(30)]
     parents = {v: sorted(rng.choice(i, min(i, 3), replace=False)) for i, v in enumerate(names)}
     district = rng.permutation(30) // 4
@@ -80,12 +108,18 @@ def wide_problem(seed: int, n: int) -> tuple[pv.ADMG, pd.DataFrame, str, float]:
         noise = np.random.default_rng(seed + size)
         hidden, columns = noise.normal(size=(8, size)), dict[str, np.ndarray]()
         for i, v in enumerate(names):
-            logit = 0.7 * hidden[district[i]] + sum(s * (columns[names[p]] - 0.5) for s, p in zip(slopes[i], parents[v]))
+            logit = 0.7 * hidden[district[i]] + sum(
+                s * (columns[names[p]] - 0.5) for s, p in zip(slopes[i], parents[v])
+            )
             drawn = (noise.logistic(size=size) < logit).astype(np.int8)
             columns[v] = np.full_like(drawn, do[v]) if v in do else drawn
         return pd.DataFrame(columns)
 
-    treatment = next(v for v in graph.ordered(graph.parents["V29"])[::-1] if not graph.children[v] & graph.district(v))
+    treatment = next(
+        v
+        for v in graph.ordered(graph.parents["V29"])[::-1]
+        if not graph.children[v] & graph.district(v)
+    )
     truth = draw(400_000, {treatment: 1}).V29.mean() - draw(400_000, {treatment: 0}).V29.mean()
     return graph, draw(n, {}), treatment, truth
 
@@ -100,7 +134,12 @@ def _wide(seed: int) -> tuple[float, float, float]:
 
 def many_vertices() -> None:
     times, peaks, errors = np.array([in_fresh_process(_wide, seed) for seed in range(6)]).T
-    report("30 vertices, 100,000 rows, six graphs", f"{times.min():.1f}–{times.max():.1f} s", f"peak memory {peaks.max():.0f} MB", f"within {abs(errors).max():.1f} se of the truth")
+    report(
+        "30 vertices, 100,000 rows, six graphs",
+        f"{times.min():.1f}–{times.max():.1f} s",
+        f"peak memory {peaks.max():.0f} MB",
+        f"within {abs(errors).max():.1f} se of the truth",
+    )
 
 
 def _learnt(n: int) -> tuple[float, float]:
@@ -122,10 +161,17 @@ def _learnt(n: int) -> tuple[float, float]:
 
 def learners() -> None:
     (small, _), (large, peak) = (in_fresh_process(_learnt, n) for n in (10_000, 100_000))
-    report("`ml`, 100,000 rows, ten covariates, continuous mediator", f"{duration(large)}, {peak:.0f} MB", f"10,000 rows: {duration(small)}", f"{large / small:.1f}× as long")
+    report(
+        "`ml`, 100,000 rows, ten covariates, continuous mediator",
+        f"{duration(large)}, {peak:.0f} MB",
+        f"10,000 rows: {duration(small)}",
+        f"{large / small:.1f}× as long",
+    )
 
 
-def study_losing_a_worker(client: Any, model: pv.CausalModel, options: dict[str, Any]) -> pd.DataFrame:
+def study_losing_a_worker(
+    client: Any, model: pv.CausalModel, options: dict[str, Any]
+) -> pd.DataFrame:
     """A finite-sample study, during which one worker is stopped while it has work."""
     stopped: list[str] = []
     finished = threading.Event()
@@ -156,7 +202,13 @@ def cluster() -> None:
     model = pv.load_model("frontdoor")
     with (
         tempfile.TemporaryDirectory() as folder,
-        LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="1.5GB", host="127.0.0.1", dashboard_address=None) as local,
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            memory_limit="1.5GB",
+            host="127.0.0.1",
+            dashboard_address=None,
+        ) as local,
         Client(local) as client,
     ):
         for part in range(100):
@@ -167,4 +219,9 @@ def cluster() -> None:
         ours = time.perf_counter() - start
         peak = max(client.run(peak_megabytes).values())
         dask = seconds(lambda: data.groupby(["X", "Z", "A", "M"]).Y.sum().compute(), 1, warm=False)
-        report(f"{found.n:,} rows of Parquet, two workers capped at 1.5 GB", f"{duration(ours)}, {peak:.0f} MB a worker", f"Dask group-by sum: {duration(dask)}", f"{ours / dask:.1f}× as long")
+        report(
+            f"{found.n:,} rows of Parquet, two workers capped at 1.5 GB",
+            f"{duration(ours)}, {peak:.0f} MB a worker",
+            f"Dask group-by sum: {duration(dask)}",
+            f"{ours / dask:.1f}× as long",
+        )

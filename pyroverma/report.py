@@ -25,7 +25,9 @@ from pyroverma.plots.graphs import draw_fixings
 _PACKAGES = ("torch", "pyro-ppl", "numpy", "pandas", "scipy", "scikit-learn", "networkx")
 
 
-def with_comparison(result: Estimate | Estimates, source: Any, data: Any, options: Mapping[str, Any]) -> Estimate | Estimates:
+def with_comparison(
+    result: Estimate | Estimates, source: Any, data: Any, options: Mapping[str, Any]
+) -> Estimate | Estimates:
     """A single Verma estimate with the other estimators beside it."""
     if not isinstance(result, Estimate) or result.method != "verma":
         return result
@@ -53,15 +55,26 @@ def write_report(
     main = [e for e in everything if e.method == "verma"] or everything
     first = main[0]
     groups = {", ".join(f"{k} = {v}" for k, v in e.subgroup.items()): e for e in main}
-    pictures = [("The model. Dashed variables are hidden.", source.plot())] if hasattr(source, "dag") else []
-    pictures.append(("The graph. Blue arrows are direct effects; red arcs are hidden common causes.", first.graph.plot()))
+    pictures = (
+        [("The model. Dashed variables are hidden.", source.plot())]
+        if hasattr(source, "dag")
+        else []
+    )
+    pictures.append(
+        (
+            "The graph. Blue arrows are direct effects; red arcs are hidden common causes.",
+            first.graph.plot(),
+        )
+    )
     verma = [c.constraint for c in first.checks.checks if c.constraint.fixed]
     for constraint in list({c.fixed: c for c in verma}.values())[:4]:
         steps = draw_fixings(first.graph, first.graph.ordered(constraint.fixed))
         pictures += [("Boxes are fixed.", figure) for figure in steps[:-1]]
         pictures.append((f"Here {constraint}.", steps[-1]))
     template = resources.files("pyroverma").joinpath("report.html").read_text(encoding="utf-8")
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
     environment.filters |= {"picture": _picture, "number": display.number}
     page = environment.from_string(template).render(
         format_version=FORMAT_VERSION,
@@ -76,7 +89,8 @@ def write_report(
         command=command,
         options=first.options.changed(),
         data=_describe_file(Path(data)) if data else None,
-        versions={"pyroverma": __version__, "Python": platform.python_version()} | {p: metadata.version(p) for p in _PACKAGES},
+        versions={"pyroverma": __version__, "Python": platform.python_version()}
+        | {p: metadata.version(p) for p in _PACKAGES},
     )
     # Many systems have no font with the independence sign.
     write_bytes(path, page.replace(" ⫫ ", " is independent of ").encode())
@@ -110,9 +124,15 @@ def assumptions(estimate: Estimate) -> list[str]:
         else "No two variables share an unmeasured cause."
     )
     if baseline:
-        found.append(f"None of the other variables affects {listing(baseline, 60)}, which may affect them all.")
+        found.append(
+            f"None of the other variables affects {listing(baseline, 60)}, which may affect "
+            "them all."
+        )
     units = f"Clusters of {options.cluster}" if options.cluster else "Rows"
-    found.append(f"{units} are independent draws from one population, and one row's treatment does not affect another.")
+    found.append(
+        f"{units} are independent draws from one population, and one row's treatment does "
+        "not affect another."
+    )
     found.append("Every combination of values that the formula uses can occur (positivity).")
     if not estimate.nuisance.startswith("saturated"):
         found.append("The nuisance models are close enough to the truth.")

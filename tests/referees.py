@@ -76,7 +76,9 @@ def mean_given(frame, values, given):
     if not given:
         return pd.Series(np.average(values, weights=frame.p), frame.index)
     keys = [frame[v] for v in given]
-    return (frame.p * values).groupby(keys).transform("sum") / frame.p.groupby(keys).transform("sum")
+    return (frame.p * values).groupby(keys).transform("sum") / frame.p.groupby(keys).transform(
+        "sum"
+    )
 
 
 def distance_from_span(target, columns, weights):

@@ -32,7 +32,12 @@ def run(capsys, tmp_path, monkeypatch, napkin):
 
 
 def test_help_does_not_import_torch():
-    found = subprocess.run([sys.executable, "-X", "importtime", "-m", "pyroverma", "--help"], capture_output=True, text=True, check=True)
+    found = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "pyroverma", "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
     assert "estimate" in found.stdout
     assert "torch" not in found.stderr
 
@@ -47,25 +52,38 @@ def test_sample_then_estimate_equals_the_library(run, napkin):
     run("sample --model napkin -n 800 --seed 3 -o drawn.csv")
     found = json.loads(run(f"estimate drawn.csv --model napkin {EFFECT} --json").out)
     expected = pv.estimate(napkin, napkin.sample(800, seed=3), "A", "Y")
-    assert (found["estimate"], found["se"], found["n"]) == pytest.approx((expected.estimate, expected.se, 800))
+    assert (found["estimate"], found["se"], found["n"]) == pytest.approx(
+        (expected.estimate, expected.se, 800)
+    )
 
 
 def test_a_graph_from_a_file(run, tmp_path, napkin):
-    (tmp_path / "mine.dagitty").write_text(run("graph --model napkin --dagitty --plot graph.svg").out, "utf-16")
+    (tmp_path / "mine.dagitty").write_text(
+        run("graph --model napkin --dagitty --plot graph.svg").out, "utf-16"
+    )
     assert "index: Z" in run(f"graph --graph mine.dagitty {EFFECT}").out
     assert json.loads(run("check data.csv --graph mine.dagitty --json").out)["df"] == 2
     assert (tmp_path / "graph.svg").stat().st_size > 1000
 
 
 def test_flags_reach_the_estimator(run, napkin):
-    found = json.loads(run(f"estimate data.csv --model napkin {EFFECT} --levels 0 --method fixed --index Z=1 --basis 2 --inference wald --json").out)
-    expected = pv.estimate(napkin, "data.csv", "A", "Y", levels=0, method="fixed", index={"Z": 1}, inference="wald")
+    found = json.loads(
+        run(
+            f"estimate data.csv --model napkin {EFFECT} --levels 0 --method fixed --index "
+            "Z=1 --basis 2 --inference wald --json"
+        ).out
+    )
+    expected = pv.estimate(
+        napkin, "data.csv", "A", "Y", levels=0, method="fixed", index={"Z": 1}, inference="wald"
+    )
     assert (found["estimate"], found["se"]) == pytest.approx((expected.estimate, expected.se))
 
 
 def test_study(run, tmp_path):
     run("study all --model napkin --grid eta_int=0,0.5 --sizes 200 --replications 10 -o out")
-    assert {p.name for p in (tmp_path / "out").glob("*.csv")} == {f"napkin-{k}.csv" for k in ("finite-sample", "grid", "basis")}
+    assert {p.name for p in (tmp_path / "out").glob("*.csv")} == {
+        f"napkin-{k}.csv" for k in ("finite-sample", "grid", "basis")
+    }
 
 
 @pytest.mark.parametrize(
@@ -92,11 +110,14 @@ def test_a_mistake_is_one_message(run, command, message):
 def test_framingham(run):
     framingham().to_csv("framingham.csv", index=False)
     captured = run(
-        f"estimate framingham.csv --graph '{GRAPH}' --treatment CURSMOKE --outcome YEARS --covariates {','.join(COVARIATES)} "
+        f"estimate framingham.csv --graph '{GRAPH}' --treatment CURSMOKE --outcome YEARS "
+        f"--covariates {','.join(COVARIATES)} "
         "--nuisance glm --inference wald --unsupported extrapolate --method optimal --json"
     )
     found = json.loads(captured.out)
-    assert (found["estimate"], found["se"], found["n"]) == pytest.approx((-0.00635, 0.00379, 3977), abs=1e-5)
+    assert (found["estimate"], found["se"], found["n"]) == pytest.approx(
+        (-0.00635, 0.00379, 3977), abs=1e-5
+    )
     assert "PositivityWarning: No row has (PREVHYP = 1, HYPERTEN = 0)" in captured.err
 
 
@@ -122,9 +143,22 @@ def test_names_stay_text_in_everything_written(run, tmp_path):
     (tmp_path / "odd.txt").write_text(graph.to_dagitty())
     run(f"estimate odd.csv --graph odd.txt --treatment '{a}' --outcome '{y}' --report out.html")
     report = Page((tmp_path / "out.html").read_text())
-    for heading in ("Estimates", "Assumptions", "Identifying formula", "Constraint checks", "Overlap", "torch", "--report out.html", "The data reject"):
+    for heading in (
+        "Estimates",
+        "Assumptions",
+        "Identifying formula",
+        "Constraint checks",
+        "Overlap",
+        "torch",
+        "--report out.html",
+        "The data reject",
+    ):
         assert heading in report.text
-    assert all(attributes["src"].startswith("data:") for _, attributes in report.tags if "src" in attributes)
+    assert all(
+        attributes["src"].startswith("data:")
+        for _, attributes in report.tags
+        if "src" in attributes
+    )
     with pytest.warns(pv.ConstraintWarning):
         found = pv.compare(graph, data, a, y)
     shown = [found, found["verma"], found["verma"].checks, graph.constraints()[0]]

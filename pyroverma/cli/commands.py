@@ -47,7 +47,9 @@ def _version(asked: bool) -> None:
 
 
 @app.callback()
-def _root(version: Annotated[bool, Option("--version", callback=_version, is_eager=True)] = False) -> None:
+def _root(
+    version: Annotated[bool, Option("--version", callback=_version, is_eager=True)] = False,
+) -> None:
     pass
 
 
@@ -73,8 +75,12 @@ def _describe(source: Any, treatment: str | None, outcome: str | None) -> None:
     lines = [f"Graph: {admg}"]
     if hidden := getattr(source, "latent", ()):
         lines.append(f"Hidden: {', '.join(hidden)}")
-    lines.append("Districts: " + ", ".join("{" + ", ".join(admg.ordered(d)) + "}" for d in admg.districts()))
-    constraints = [f"\n  {c}  ({'Verma' if c.is_verma else 'ordinary'})" for c in admg.constraints()]
+    lines.append(
+        "Districts: " + ", ".join("{" + ", ".join(admg.ordered(d)) + "}" for d in admg.districts())
+    )
+    constraints = [
+        f"\n  {c}  ({'Verma' if c.is_verma else 'ordinary'})" for c in admg.constraints()
+    ]
     lines.append("Constraints:" + ("".join(constraints) or " none"))
     if treatment and outcome:
         lines.append(f"Identified by:\n  {admg.identify(treatment, outcome)}")
@@ -113,7 +119,9 @@ def sample(
     n: Annotated[int, Option("-n", help="Rows to draw.")] = 1000,
     seed: int = 0,
     output: Annotated[Path | None, Option("-o", "--output", help="A .csv or .tsv file.")] = None,
-    do: Annotated[list[str] | None, Option(help="SITE=VALUE to intervene. May be repeated.")] = None,
+    do: Annotated[
+        list[str] | None, Option(help="SITE=VALUE to intervene. May be repeated.")
+    ] = None,
     param: Param = None,
     latent: Latent = None,
 ) -> None:
@@ -133,11 +141,20 @@ def sample(
 def _shared(flags: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
     """The source, the table and the options, from the flags that `estimate` and `check` share."""
     source = inputs.source(*(flags[name] for name in ("model", "graph", "param", "latent")))
-    reading = {name: flags[name] for name in ("encoding", "separator", "decimal", "header", "sheet", "fold_case")}
+    reading = {
+        name: flags[name]
+        for name in ("encoding", "separator", "decimal", "header", "sheet", "fold_case")
+    }
     options = {name: inputs.items(flags[name]) for name in ("covariates", "discrete", "continuous")}
     options |= {name: flags[name] for name in ("counts", "cluster", "missing", "nuisance", "seed")}
-    blocks = {v: inputs.items(text) for v, text in inputs.settings("--block", flags["block"]).items()}
-    return source, inputs.table(flags["data"], **reading), options | {"basis": inputs.literal(flags["basis"]), "blocks": blocks or None}
+    blocks = {
+        v: inputs.items(text) for v, text in inputs.settings("--block", flags["block"]).items()
+    }
+    return (
+        source,
+        inputs.table(flags["data"], **reading),
+        options | {"basis": inputs.literal(flags["basis"]), "blocks": blocks or None},
+    )
 
 
 def _emit(result: Any, as_json: bool) -> None:
@@ -154,7 +171,9 @@ def estimate(
     graph: Graph = None,
     covariates: Names = None,
     levels: Annotated[str | None, Option(help="FIRST,SECOND; one level; or pairwise.")] = None,
-    event: Annotated[str | None, Option(help="The outcome's label whose probability is wanted.")] = None,
+    event: Annotated[
+        str | None, Option(help="The outcome's label whose probability is wanted.")
+    ] = None,
     scale: Annotated[str, Option(help="difference, ratio or odds_ratio.")] = "difference",
     by: Names = None,
     method: Annotated[str, Option(help="verma, optimal, equal or fixed.")] = "verma",
@@ -193,12 +212,24 @@ def estimate(
         raise OptionError(f"--report would overwrite the input {report}.")
     with inputs.client(scheduler):
         source, table, options = _shared(flags)
-        direct = ("event", "scale", "method", "constraints", "inference", "resamples", "unsupported", "targeted", "clip")
+        direct = (
+            "event",
+            "scale",
+            "method",
+            "constraints",
+            "inference",
+            "resamples",
+            "unsupported",
+            "targeted",
+            "clip",
+        )
         options |= {name: flags[name] for name in direct}
         options |= {"by": inputs.items(by), "index": inputs.settings("--index", index) or None}
         if levels is not None:
             options["levels"] = levels if levels == "pairwise" else tuple(inputs.items(levels))
-        result = (pv.compare if compare else pv.estimate)(source, table, treatment, outcome, **options)
+        result = (pv.compare if compare else pv.estimate)(
+            source, table, treatment, outcome, **options
+        )
         if report:
             from pyroverma.report import with_comparison
 
@@ -217,7 +248,11 @@ def _command(context: typer.Context) -> str:
         if isinstance(value, bool):
             words.append(flag.opts[0] if value else flag.secondary_opts[0])
         else:
-            words += [w for v in (value if isinstance(value, list | tuple) else [value]) for w in (flag.opts[0], str(v))]
+            words += [
+                w
+                for v in (value if isinstance(value, list | tuple) else [value])
+                for w in (flag.opts[0], str(v))
+            ]
     return shlex.join(words)
 
 
@@ -260,7 +295,9 @@ def check(
 def study(
     kind: Annotated[str, Argument(help="finite-sample, grid, basis or all.")],
     model: Annotated[list[str], Option(help=_MODEL + " May be repeated.")],
-    output: Annotated[Path, Option("-o", "--output", help="The folder for results.")] = Path("results"),
+    output: Annotated[Path, Option("-o", "--output", help="The folder for results.")] = Path(
+        "results"
+    ),
     treatment: str = "A",
     outcome: str = "Y",
     levels: str = "1,0",
@@ -282,12 +319,24 @@ def study(
 
     varied = {name: values(text) for name, text in inputs.settings("--grid", grid).items()} or None
     options: dict[str, Any] = {"sizes": values(sizes)} if sizes else {}
-    options |= {"levels": tuple(values(levels)), "covariates": inputs.items(covariates), "seed": seed}
+    options |= {
+        "levels": tuple(values(levels)),
+        "covariates": inputs.items(covariates),
+        "seed": seed,
+    }
     options |= {"replications": replications, "nuisances": inputs.items(nuisances) or None}
     with inputs.client(scheduler) as client:
         for loaded in [inputs.model(name, param, latent) for name in model]:
             for one in KINDS if kind == "all" else [kind]:
                 own = None if kind == "all" and one == "finite-sample" else varied
-                table = pv.study(one, loaded, treatment, outcome, grid=own, out=output, client=client, **options)
-                failed = f"; {table.failed.sum():,} fits failed, see its `failed` column" if "failed" in table else ""
-                print(f"Wrote {output / f'{table.model.iloc[0]}-{one}.csv'} and its figures{failed}.")
+                table = pv.study(
+                    one, loaded, treatment, outcome, grid=own, out=output, client=client, **options
+                )
+                failed = (
+                    f"; {table.failed.sum():,} fits failed, see its `failed` column"
+                    if "failed" in table
+                    else ""
+                )
+                print(
+                    f"Wrote {output / f'{table.model.iloc[0]}-{one}.csv'} and its figures{failed}."
+                )

@@ -42,7 +42,9 @@ def model(name: str, params: Sequence[str] | None, latent: str | None) -> Any:
         return load_model(name, latent=items(latent), **values)
 
 
-def source(name: str | None, graph: str | None, params: Sequence[str] | None, latent: str | None) -> Any:
+def source(
+    name: str | None, graph: str | None, params: Sequence[str] | None, latent: str | None
+) -> Any:
     from pyroverma.graph.convert import as_graph
 
     if (name is None) == (graph is None):

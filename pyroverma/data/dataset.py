@@ -57,11 +57,13 @@ def load(
 
         parts = [task(extract)(part) for part in frame[list(where.values())].to_delayed()]
     else:
-        parts, task = [extract(frame)], lambda fn, **_: fn  # type: ignore[assignment]
+        parts, task = [extract(frame)], lambda fn, **_: fn
     summaries = each(parts, partial(_summarise, roles=wanted, counts=counts))
     rows, dropped = sum(s.rows for s in summaries), sum(s.dropped for s in summaries)
     if dropped:
-        report_missing(sum((Counter(s.missing) for s in summaries), Counter()), rows, dropped, missing)
+        report_missing(
+            sum((Counter(s.missing) for s in summaries), Counter()), rows, dropped, missing
+        )
     n = sum(s.weight for s in summaries)
     if not n > 0:
         raise DataError("The data have no complete row with a positive count.")

@@ -48,15 +48,25 @@ def split(text: str, separator: str | None) -> tuple[list[tuple[int, list[str]]]
     separator = {"\\t": "\t", "tab": "\t"}.get(separator or "", separator) or _sniff(text[:50_000])
     if len(separator) != 1:
         raise DataError(f"A separator is one character, not {separator!r}.")
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=separator != " ")
+    reader = csv.reader(
+        io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=separator != " "
+    )
     rows = []
     try:
         for row in reader:
             rows.append((reader.line_num + skipped, row))
     except csv.Error as error:
-        raise DataError(f"Line {reader.line_num} cannot be read: {error}. Is a quote left open?") from None
-    if rows and text.count('"') % 2 and any(re.search("[\r\n]", cell) for _, row in rows for cell in row):
-        raise DataError("A double quote is opened and never closed, which would swallow the rows after it.")
+        raise DataError(
+            f"Line {reader.line_num} cannot be read: {error}. Is a quote left open?"
+        ) from None
+    if (
+        rows
+        and text.count('"') % 2
+        and any(re.search("[\r\n]", cell) for _, row in rows for cell in row)
+    ):
+        raise DataError(
+            "A double quote is opened and never closed, which would swallow the rows after it."
+        )
     return rows, separator
 
 

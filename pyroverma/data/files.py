@@ -12,7 +12,14 @@ import pandas as pd
 from pyroverma.data import delimited, sheets
 from pyroverma.errors import DataError, PyrovermaError, listing, missing_extra, suggest, warn
 
-_STATISTICAL = {".dta": "dta", ".sav": "sav", ".zsav": "sav", ".por": "por", ".sas7bdat": "sas7bdat", ".xpt": "xport"}
+_STATISTICAL = {
+    ".dta": "dta",
+    ".sav": "sav",
+    ".zsav": "sav",
+    ".por": "por",
+    ".sas7bdat": "sas7bdat",
+    ".xpt": "xport",
+}
 
 
 def read_table(
@@ -43,7 +50,9 @@ def read_table(
     kind = path.suffix.lower()
     try:
         if kind in (".xlsx", ".xlsm"):
-            return sheets.to_table(_workbook(path, sheet), sheets.Conventions(decimal, None, fold_case), header)
+            return sheets.to_table(
+                _workbook(path, sheet), sheets.Conventions(decimal, None, fold_case), header
+            )
         if kind in (".xls", ".ods", ".numbers", ".json", ".zip"):
             raise DataError(f"{kind} files are not read. Save the table as .xlsx or .csv.")
         if kind in (".parquet", ".pq") or path.is_dir():
@@ -59,7 +68,10 @@ def read_table(
         rows, separator = delimited.split(text, separator)
         if guessed:
             example = next(cell for _, row in rows for cell in row if not cell.isascii())
-            warn(f"{path.name} is not UTF-8, and was read as Windows-1252. If {example!r} looks wrong, give encoding=.")
+            warn(
+                f"{path.name} is not UTF-8, and was read as Windows-1252. If {example!r} "
+                "looks wrong, give encoding=."
+            )
         return sheets.to_table(rows, sheets.Conventions(decimal, separator, fold_case), header)
     except DataError as error:
         raise DataError(f"{path}: {error}") from None
@@ -74,7 +86,9 @@ def read_partitioned(folder: str | os.PathLike[str]) -> Any:
     try:
         import dask.dataframe
     except ImportError:
-        raise missing_extra("Reading a folder of Parquet files", '"dask[dataframe,distributed]"', "dask") from None
+        raise missing_extra(
+            "Reading a folder of Parquet files", '"dask[dataframe,distributed]"', "dask"
+        ) from None
     if not any(p.suffix in (".parquet", ".pq", ".parq") for p in Path(folder).rglob("*")):
         raise DataError(f"The folder {folder} holds no Parquet files.")
     try:
@@ -94,15 +108,23 @@ def _only(tables: dict[str, Any], wanted: str | None, noun: str) -> Any:
     if wanted is not None and wanted not in tables:
         raise DataError(f"There is no {noun} {wanted!r}. {suggest(wanted, tables)}")
     if wanted is None and len(tables) != 1:
-        raise DataError(f"It holds {len(tables)} {noun}s ({listing(tables)}). Choose one with sheet= (--sheet).")
+        raise DataError(
+            f"It holds {len(tables)} {noun}s ({listing(tables)}). Choose one with sheet= (--sheet)."
+        )
     return tables[wanted or next(iter(tables))]
 
 
 def _workbook(path: Path, sheet: str | None) -> list[tuple[int, list[Any]]]:
     book = _module("openpyxl", "Excel").load_workbook(path, data_only=True)
-    filled = {page.title: page for page in book.worksheets if any(c is not None for row in page.values for c in row)}
+    filled = {
+        page.title: page
+        for page in book.worksheets
+        if any(c is not None for row in page.values for c in row)
+    }
     rows = _only(filled, sheet, "sheet").values
-    return [(line, ["" if cell is None else cell for cell in row]) for line, row in enumerate(rows, 1)]
+    return [
+        (line, ["" if cell is None else cell for cell in row]) for line, row in enumerate(rows, 1)
+    ]
 
 
 def _statistical(path: Path, form: str, encoding: str | None) -> pd.DataFrame:
@@ -115,7 +137,9 @@ def _r_data(path: Path, name: str | None, encoding: str | None) -> pd.DataFrame:
     rdata = _module("rdata", "R")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about classes, such as tibble's, that change nothing here
-        found = rdata.conversion.convert(rdata.parser.parse_file(path), default_encoding=encoding or "utf8")
+        found = rdata.conversion.convert(
+            rdata.parser.parse_file(path), default_encoding=encoding or "utf8"
+        )
     objects = found if isinstance(found, dict) else {path.stem: found}
     frames = {str(key): value for key, value in objects.items() if isinstance(value, pd.DataFrame)}
     return _only(frames, name, "data frame").reset_index(drop=True)
@@ -127,5 +151,7 @@ def _tidy(frame: pd.DataFrame, fold_case: bool | None) -> pd.DataFrame:
     for name in frame.select_dtypes(include=["object", "string"]):
         if pd.api.types.infer_dtype(frame[name]) == "string":
             codes, values = sheets.distinct(frame[name].fillna("").tolist())
-            frame[name] = pd.Series(sheets.merge_spellings(str(name), values, codes, fold_case), dtype=object).to_numpy()[codes]
+            frame[name] = pd.Series(
+                sheets.merge_spellings(str(name), values, codes, fold_case), dtype=object
+            ).to_numpy()[codes]
     return frame

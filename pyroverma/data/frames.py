@@ -5,14 +5,14 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pyroverma.errors import DataError, listing, suggest
 
-Array = np.ndarray | pd.Categorical
+Array: TypeAlias = np.ndarray | pd.Categorical
 TRUTH_VALUES = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
 
 

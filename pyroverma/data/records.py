@@ -77,7 +77,9 @@ class Records:
 
     def weights(self, multipliers: Tensor | None) -> Tensor:
         """(batch, record), from each resample's multiplier for each group."""
-        return self.weight[None] if multipliers is None else multipliers[:, self.group] * self.weight
+        return (
+            self.weight[None] if multipliers is None else multipliers[:, self.group] * self.weight
+        )
 
     def code(self, sizes: Mapping[str, int]) -> Tensor:
         """Each record's cell in the table over some discrete columns."""

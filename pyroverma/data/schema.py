@@ -12,7 +12,9 @@ import pandas as pd
 from pyroverma.data.frames import TRUTH_VALUES, Array, plain
 from pyroverma.errors import DataError, listing, suggest, warn
 
-Role = Literal["covariate", "vertex", "treatment", "outcome", "levels", "discrete", "continuous", "label"]
+Role = Literal[
+    "covariate", "vertex", "treatment", "outcome", "levels", "discrete", "continuous", "label"
+]
 FEW_LEVELS, MOST_CODED_LEVELS, MOST_LEVELS = 10, 100, 1000
 _LEVELS_SOUGHT: dict[Role, float] = {
     "covariate": FEW_LEVELS,
@@ -47,7 +49,9 @@ class Column:
 
     def numbers(self) -> np.ndarray | None:
         """The labels as numbers, if they are numbers or yes and no."""
-        found = [v if isinstance(v, Real) else TRUTH_VALUES.get(plain(v)) for v in self.labels or ()]
+        found = [
+            v if isinstance(v, Real) else TRUTH_VALUES.get(plain(v)) for v in self.labels or ()
+        ]
         return None if None in found else np.array(found, dtype=float)
 
     def level(self, label: Any) -> int:
@@ -58,7 +62,9 @@ class Column:
         for matches in (
             [i for i, v in enumerate(labels) if v == label],
             [i for i, v in enumerate(labels) if plain(v) == plain(label)],
-            [] if numbers is None else np.flatnonzero(np.isclose(numbers, number, 1e-7, 0)).tolist(),
+            []
+            if numbers is None
+            else np.flatnonzero(np.isclose(numbers, number, 1e-7, 0)).tolist(),
         ):
             if len(matches) == 1:
                 return matches[0]
@@ -159,9 +165,7 @@ def describe(name: str, surveys: Sequence[Survey], role: Role) -> Column:
             f"Group its values, or if they are levels pass discrete=[{name!r}]."
         )
     if role == "discrete":
-        raise DataError(
-            f"{name} has over {MOST_LEVELS:,} values, too many to be discrete."
-        )
+        raise DataError(f"{name} has over {MOST_LEVELS:,} values, too many to be discrete.")
     sample = np.sort(np.concatenate([s.sample for s in surveys]))
     quantiles = sample[np.linspace(0, len(sample) - 1, 41).round().astype(int)]
     scale = scale or 1.0

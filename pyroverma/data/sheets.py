@@ -21,7 +21,10 @@ _GROUPING = "[ '’\u00a0\u202f]"
 
 def _number(mark: str, group: str) -> re.Pattern[str]:
     whole = rf"(?:[1-9]\d{{0,2}}(?:(?:{re.escape(group)}|{_GROUPING})\d{{3}})+|\d+)"
-    return re.compile(rf"[+\-−]?(?:{whole}(?:{re.escape(mark)}\d*)?|{re.escape(mark)}\d+|inf)(?:e[+-]?\d+)?", re.I | re.A)
+    return re.compile(
+        rf"[+\-−]?(?:{whole}(?:{re.escape(mark)}\d*)?|{re.escape(mark)}\d+|inf)(?:e[+-]?\d+)?",
+        re.I | re.A,
+    )
 
 
 _NUMBERS = {".": _number(".", ","), ",": _number(",", ".")}
@@ -49,10 +52,18 @@ def _filled(row: Sequence[Any]) -> list[int]:
     return [i for i, cell in enumerate(row) if not isinstance(cell, str) or cell.strip()]
 
 
-def to_table(rows: list[tuple[int, list[Any]]], conventions: Conventions, header: int | None) -> pd.DataFrame:
+def to_table(
+    rows: list[tuple[int, list[Any]]], conventions: Conventions, header: int | None
+) -> pd.DataFrame:
     """`rows` carry their line numbers. Empty rows, and titles above the header, are no data."""
-    rows = [(line, row) for line, row in rows if any(not isinstance(c, str) or c.strip() for c in row)]
-    start = _header(rows) if header is None else next((i for i, r in enumerate(rows) if r[0] == header), None)
+    rows = [
+        (line, row) for line, row in rows if any(not isinstance(c, str) or c.strip() for c in row)
+    ]
+    start = (
+        _header(rows)
+        if header is None
+        else next((i for i, r in enumerate(rows) if r[0] == header), None)
+    )
     if start is None or start + 1 >= len(rows):
         raise DataError("There is no header with rows of data beneath it.")
     names, body = [tidy_text(cell) for cell in rows[start][1]], rows[start + 1 :]
@@ -67,7 +78,9 @@ def to_table(rows: list[tuple[int, list[Any]]], conventions: Conventions, header
         if row == rows[start][1]:
             raise DataError(f"Line {line} repeats the header. Remove it.")
     columns = {}
-    for i, (name, cells) in enumerate(zip_longest(names, zip(*(row for _, row in body)), fillvalue=())):
+    for i, (name, cells) in enumerate(
+        zip_longest(names, zip(*(row for _, row in body)), fillvalue=())
+    ):
         if name or _filled(cells):
             name = name or f"column {i + 1}"
             if name in columns:
@@ -80,10 +93,16 @@ def to_table(rows: list[tuple[int, list[Any]]], conventions: Conventions, header
         if marks[name]:
             mark = _decimal_mark(name, values, marks[name], proven, conventions)
             numbers = np.array([np.nan if v is None else _parse(v, mark) for v in values])[codes]
-            whole = np.isfinite(numbers).all() and (numbers == numbers.round()).all() and abs(numbers).max() < 2**53
+            whole = (
+                np.isfinite(numbers).all()
+                and (numbers == numbers.round()).all()
+                and abs(numbers).max() < 2**53
+            )
             table[name] = numbers.astype(np.int64) if whole else numbers
         else:
-            table[name] = np.array(merge_spellings(name, values, codes, conventions.fold_case), dtype=object)[codes]
+            table[name] = np.array(
+                merge_spellings(name, values, codes, conventions.fold_case), dtype=object
+            )[codes]
     frame = pd.DataFrame(table)
     _refuse_totals(frame, body[-1][0])
     return frame
@@ -99,9 +118,15 @@ def _header(rows: list[tuple[int, list[Any]]]) -> int | None:
     for i, (line, row) in enumerate(rows[:50]):
         filled = _filled(row)
         # A header may leave the column of row names blank, but a title fills only the first.
-        if used - {min(used, default=0)} <= set(filled) and len(row) in (usual, usual - 1) and not str(row[0]).startswith("# "):
+        if (
+            used - {min(used, default=0)} <= set(filled)
+            and len(row) in (usual, usual - 1)
+            and not str(row[0]).startswith("# ")
+        ):
             if all(_numeric(row[j]) for j in filled):
-                raise DataError(f"Line {line} holds numbers where the column names should be. Add a header.")
+                raise DataError(
+                    f"Line {line} holds numbers where the column names should be. Add a header."
+                )
             return i
     return 0
 
@@ -118,11 +143,15 @@ def _marks(values: list[Any]) -> list[str]:
     return [mark for mark, pattern in _NUMBERS.items() if all(map(pattern.fullmatch, text))]
 
 
-def _decimal_mark(name: str, values: list[Any], marks: list[str], proven: set[str], conventions: Conventions) -> str:
+def _decimal_mark(
+    name: str, values: list[Any], marks: list[str], proven: set[str], conventions: Conventions
+) -> str:
     example = next((v for v in values if isinstance(v, str) and re.search("[.,]", v)), None)
     if conventions.decimal:
         if conventions.decimal not in marks:
-            raise DataError(f"{name} holds {example!r}, which does not fit decimal={conventions.decimal!r}.")
+            raise DataError(
+                f"{name} holds {example!r}, which does not fit decimal={conventions.decimal!r}."
+            )
         return conventions.decimal
     if len(marks) == 1 or example is None:
         return marks[0]
@@ -131,7 +160,8 @@ def _decimal_mark(name: str, values: list[Any], marks: list[str], proven: set[st
     if not proven and conventions.separator == "," and "." in example:
         return "."
     raise DataError(
-        f"{name} holds {example!r}, in which the mark may be a decimal point or may group thousands. "
+        f"{name} holds {example!r}, in which the mark may be a decimal point or may group "
+        "thousands. "
         "Say which mark is decimal with decimal='.' or ',' (--decimal)."
     )
 
@@ -148,7 +178,9 @@ def _parse(value: Any, mark: str) -> float:
     return float(digits.replace(mark, ".").replace("−", "-"))
 
 
-def merge_spellings(name: str, values: list[Any], codes: np.ndarray, fold_case: bool | None) -> list[Any]:
+def merge_spellings(
+    name: str, values: list[Any], codes: np.ndarray, fold_case: bool | None
+) -> list[Any]:
     """Give labels that differ only in case their most common spelling, unless case may matter."""
     spellings: dict[Any, Counter[Any]] = {}
     truth = all(v is None or plain(v) in (*TRUTH_VALUES, "0", "1") for v in values)
@@ -162,9 +194,14 @@ def merge_spellings(name: str, values: list[Any], codes: np.ndarray, fold_case: 
     mixed = [list(found) for found in spellings.values() if len(found) > 1]
     if not mixed or (fold_case is False and not truth):
         return values
-    if fold_case is None and not truth and any(re.fullmatch(r"(.)\1", plain(m[0])) or len(spellings) == 1 for m in mixed):
+    if (
+        fold_case is None
+        and not truth
+        and any(re.fullmatch(r"(.)\1", plain(m[0])) or len(spellings) == 1 for m in mixed)
+    ):
         warn(
-            f"{name} has the labels {listing(map(repr, mixed[0]))}, in which case may matter, as in "
+            f"{name} has the labels {listing(map(repr, mixed[0]))}, in which case may "
+            "matter, as in "
             "genotypes. They are kept apart; pass fold_case=True (--fold-case) to merge them."
         )
         return values
@@ -172,15 +209,23 @@ def merge_spellings(name: str, values: list[Any], codes: np.ndarray, fold_case: 
         return [None if v is None else ("no", "yes")[key(v)] for v in values]
     if fold_case is None:
         merged = listing(("/".join(map(str, m)) for m in mixed), 4)
-        warn(f"In {name}, labels that differ only in case were merged: {merged}. fold_case=False keeps them apart.")
+        warn(
+            f"In {name}, labels that differ only in case were merged: {merged}. "
+            "fold_case=False keeps them apart."
+        )
     return [None if v is None else spellings[key(v)].most_common(1)[0][0] for v in values]
 
 
 def _refuse_totals(frame: pd.DataFrame, line: int) -> None:
     first = next((v for v in frame.iloc[-1] if not pd.isna(v)), None)
-    named = isinstance(first, str) and re.fullmatch(r"(grand )?(totals?|sum|mean|average):?", plain(first))
+    named = isinstance(first, str) and re.fullmatch(
+        r"(grand )?(totals?|sum|mean|average):?", plain(first)
+    )
     if named and (frame == first).sum().sum() == 1:
-        raise DataError(f"Line {line} begins with {first!r}, so it looks like a summary and not a row of data. Remove it.")
+        raise DataError(
+            f"Line {line} begins with {first!r}, so it looks like a summary and not a row "
+            "of data. Remove it."
+        )
     numbers = frame.select_dtypes("number")
     above = numbers.iloc[:-1]
     summed = np.isclose(above.sum(), numbers.iloc[-1], rtol=1e-4, atol=0) & ((above != 0).sum() > 2)

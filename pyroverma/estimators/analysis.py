@@ -45,7 +45,9 @@ class Analysis:
     warnings: list[tuple[type[Warning], str]]
 
 
-def _run(setup: Setup, plan: Plan, estimands: Estimands, fixed: Any = None, like: Run | None = None) -> Run:
+def _run(
+    setup: Setup, plan: Plan, estimands: Estimands, fixed: Any = None, like: Run | None = None
+) -> Run:
     problem = runs.problem_for(setup, plan, estimands.contrasts, fixed)
     if like is not None and like.fit.problem.plan is plan:
         problem = replace(problem, layout=like.fit.problem.layout)
@@ -54,8 +56,12 @@ def _run(setup: Setup, plan: Plan, estimands: Estimands, fixed: Any = None, like
         fitted, tables = runs.fit_nuisance(setup, problem.layout)
     data = setup.question.data
     found = fit(problem, fitted, setup.source, data)
-    overlap = Overlap(tables, found.sums.weights or {}, weighted_vertices(problem), not data.fractional)
-    return Run(found, overlap, [*map(indexing.label, problem.candidates), "equal", "optimal", "verma"])
+    overlap = Overlap(
+        tables, found.sums.weights or {}, weighted_vertices(problem), not data.fractional
+    )
+    return Run(
+        found, overlap, [*map(indexing.label, problem.candidates), "equal", "optimal", "verma"]
+    )
 
 
 def _indexed_plan(question: Question, efficient: Plan) -> Plan | None:
@@ -95,7 +101,9 @@ def analyse(question: Question, everything: bool) -> Analysis:
         chosen = {own.names[0]: own} | (chosen if everything else {})
     elif options.method == "fixed" and not everything:
         if index:
-            raise OptionError(f"method='fixed' needs a value for the index, as in index={{{index[0]!r}: 0}}.")
+            raise OptionError(
+                f"method='fixed' needs a value for the index, as in index={{{index[0]!r}: 0}}."
+            )
         chosen = {efficient.names[0]: efficient}
     elif not everything:
         chosen = {options.method: chosen[options.method]}
@@ -125,27 +133,40 @@ def analyse(question: Question, everything: bool) -> Analysis:
     method = inference.choose(options, efficient.fit, question.data, bool(checks.rejected))
     distinct = {id(run): run for run in (*chosen.values(), indexed)}
     inferred = {
-        key: replace(run, inference=inference.infer(method, options, run.fit, question.data, setup.even))
+        key: replace(
+            run, inference=inference.infer(method, options, run.fit, question.data, setup.even)
+        )
         for key, run in distinct.items()
     }
     chosen = {name: inferred[id(run)] for name, run in chosen.items()}
-    return Analysis(setup, estimands, chosen, inferred[id(indexed)], efficient, checks, notes, warnings)
+    return Analysis(
+        setup, estimands, chosen, inferred[id(indexed)], efficient, checks, notes, warnings
+    )
 
 
 def _rejection(text: str, kind: str) -> str:
-    also = "" if kind in ("saturated", "oracle") else " A poorly fitting nuisance model can also cause this."
+    also = (
+        ""
+        if kind in ("saturated", "oracle")
+        else " A poorly fitting nuisance model can also cause this."
+    )
     return f"{text} The estimate assumes the graph as drawn, and may be biased.{also}"
 
 
-def _supported(chosen: dict[str, Run], efficient: Run, unsupported: str) -> tuple[dict[str, Run], list[Any]]:
+def _supported(
+    chosen: dict[str, Run], efficient: Run, unsupported: str
+) -> tuple[dict[str, Run], list[Any]]:
     """Apply `unsupported=`, and word the positivity warnings."""
     usable = {name: run for name, run in chosen.items() if run.supported(name)}
     involved: Sequence[Run] = list({id(run): run for run in chosen.values()}.values())
-    absent = listing(dict.fromkeys(f"({name})" for run in involved for name in run.overlap.empty), 4)
+    absent = listing(
+        dict.fromkeys(f"({name})" for run in involved for name in run.overlap.empty), 4
+    )
     absent = f"No row has {absent}" if absent else "Some cell is empty"
     if not usable:
         raise DataError(
-            f"{absent}, and {listing(chosen) if len(chosen) == 1 else 'every estimator'} needs that "
+            f"{absent}, and {listing(chosen) if len(chosen) == 1 else 'every estimator'} "
+            "needs that "
             "cell. Merge sparse levels, name a count or score in continuous=, or pass "
             "unsupported='extrapolate' to fill the cell from a model."
         )
@@ -164,11 +185,13 @@ def _supported(chosen: dict[str, Run], efficient: Run, unsupported: str) -> tupl
     for run in involved:
         dropped_names = [name for name in run.names[:-3] if not run.supported(name)]
         if unsupported == "extrapolate":
-            consequence = "Index values and directions that need such a cell are pure extrapolation from a model."
+            consequence = "Index values and directions that need it are pure extrapolation."
         else:
             consequence = "Directions that need such a cell were dropped"
             consequence += f", as was {listing(dropped_names)}." if dropped_names else "."
             if run.overlap.has_large_tables:
-                consequence += " In a large table, cells that are empty by chance were filled from a model."
+                consequence += (
+                    " In a large table, cells that are empty by chance were filled from a model."
+                )
         messages |= dict.fromkeys(run.overlap.complaints(consequence))
     return usable, [(PositivityWarning, message) for message in messages]

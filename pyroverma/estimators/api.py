@@ -51,7 +51,9 @@ def compare(source: Any, data: Any, treatment: str, outcome: str, **options: Any
 
 
 @torch.inference_mode(False)
-def _estimates(source: Any, data: Any, treatment: str, outcome: str, options: Options, everything: bool) -> Estimates:
+def _estimates(
+    source: Any, data: Any, treatment: str, outcome: str, options: Options, everything: bool
+) -> Estimates:
     graph, frame = as_graph(source), as_frame(data)
     graph.require([treatment, outcome])
     pairwise = isinstance(options.levels, str) and options.levels == "pairwise"
@@ -116,14 +118,26 @@ def check_constraints(
     plan = plan_checks(graph, graph.vertices, last, chosen.constraints)
     if not plan.invariances:
         return Checks((), 0.0, 0, plan.complete, question.notes)
-    setup = runs.set_up(replace(question, options=replace(chosen, inference="wald", event=None)), plan, last)
+    setup = runs.set_up(
+        replace(question, options=replace(chosen, inference="wald", event=None)), plan, last
+    )
     problem = runs.problem_for(setup, plan, None)
     nuisance = runs.fit_nuisance(setup, problem.layout)[0].main
     scorer, sums = Scorer(problem, nuisance, bare=True), None
     if problem.active:
         scorer = scorer_for(problem, nuisance, setup.kind == "saturated", bare=True)
         if scorer.whole is None or question.data.clusters:
-            task = partial(scorer.sums, groups=setup.source.groups.count, clusters=question.data.clusters)
+            task = partial(
+                scorer.sums, groups=setup.source.groups.count, clusters=question.data.clusters
+            )
             sums = setup.source.sum(task, scorer.chunk(1))
-    found = check(scorer, sums, setup.source, question.data, question.blocks, max(problem.orders), (graph, treatment, outcome))
+    found = check(
+        scorer,
+        sums,
+        setup.source,
+        question.data,
+        question.blocks,
+        max(problem.orders),
+        (graph, treatment, outcome),
+    )
     return replace(found, notes=question.notes + found.notes)

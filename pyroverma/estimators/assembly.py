@@ -24,7 +24,10 @@ def assemble(analysis: Analysis, name: str) -> tuple[list[Estimate], np.ndarray]
         targeted = targeting.target(fit, label, _bounds(analysis))
         standard, residual = targeted.estimates, targeted.residual * basis.scale
         if targeted.residual.abs().max() > 1e-5:
-            notes.append("The targeted estimate is at the edge of the outcome's range, where its equation has no root.")
+            notes.append(
+                "The targeted estimate is at the edge of the outcome's range, where its "
+                "equation has no root."
+            )
     linear = standard * basis.scale + basis.center * estimands.contrasts.sum(1)
     values, jacobian = _on_scale(analysis, linear)
     jacobian = jacobian * basis.scale
@@ -37,9 +40,15 @@ def assemble(analysis: Analysis, name: str) -> tuple[list[Estimate], np.ndarray]
     reference = "optimal" if analysis.indexed.supported("optimal") else None
     theirs = covariance(analysis.indexed, reference) if reference else own
     if not (values.isfinite().all() and own.isfinite().all()):
-        raise DataError("The estimate is not finite. Check the data's overlap, or simplify the nuisance models.")
+        raise DataError(
+            "The estimate is not finite. Check the data's overlap, or simplify the nuisance models."
+        )
     if inference.emptied:
-        how = "filled from a model" if options.unsupported == "extrapolate" else "avoided where possible, and otherwise filled from a model"
+        how = (
+            "filled from a model"
+            if options.unsupported == "extrapolate"
+            else "avoided where possible, and otherwise filled from a model"
+        )
         notes.append(f"{inference.emptied} resamples emptied a cell, which was {how}.")
     found = []
     for i, places in enumerate(estimands.wanted):
@@ -51,7 +60,9 @@ def assemble(analysis: Analysis, name: str) -> tuple[list[Estimate], np.ndarray]
                 se=variance**0.5,
                 n=int(question.data.n) if float(question.data.n).is_integer() else question.data.n,
                 df=float(inference.df[run.names.index(name)][jacobian[i] != 0].min()),
-                gain=100 * (float(theirs[i, i]) / variance - 1) if variance > 1e-24 * basis.scale**2 or options.scale != "difference" and variance else 0.0,
+                gain=100 * (float(theirs[i, i]) / variance - 1)
+                if variance > 1e-24 * basis.scale**2 or (options.scale != "difference" and variance)
+                else 0.0,
                 reference=reference,
                 method=name,
                 treatment=question.treatment,
@@ -60,7 +71,8 @@ def assemble(analysis: Analysis, name: str) -> tuple[list[Estimate], np.ndarray]
                 scale=options.scale,
                 inference=inference.method,
                 inference_details=inference.description,
-                nuisance=fit.fitted.description + (f" (chosen as {setup.reason})" if setup.reason else ""),
+                nuisance=fit.fitted.description
+                + (f" (chosen as {setup.reason})" if setup.reason else ""),
                 basis=_basis_name(analysis, run) if name == "verma" else None,
                 dropped=question.data.dropped,
                 checks=analysis.checks,
@@ -70,9 +82,13 @@ def assemble(analysis: Analysis, name: str) -> tuple[list[Estimate], np.ndarray]
                 graph=question.drawn,
                 functional=fit.problem.plan.functional,
                 options=options,
-                equation_residual=None if residual is None else float(jacobian[i] @ residual / basis.scale),
+                equation_residual=None
+                if residual is None
+                else float(jacobian[i] @ residual / basis.scale),
                 _held_out=tuple(fit.fitted.held_out),
-                _reader=Reader(fit.scorer, setup.rows, mix, fit.moments.mean[0], basis.center, basis.scale),
+                _reader=Reader(
+                    fit.scorer, setup.rows, mix, fit.moments.mean[0], basis.center, basis.scale
+                ),
             )
         )
     return found, own.numpy()
@@ -86,14 +102,18 @@ def _on_scale(analysis: Analysis, linear: Tensor) -> tuple[Tensor, Tensor]:
         return linear, identity
     odds = estimands.scale == "odds_ratio"
     if odds and not all(-1e-9 <= end <= 1 + 1e-9 for end in _range(analysis)):
-        raise DataError(f"An odds ratio needs an outcome between 0 and 1, and {outcome} is not. See event=.")
+        raise DataError(
+            f"An odds ratio needs an outcome between 0 and 1, and {outcome} is not. See event=."
+        )
     if linear.min() <= 1e-9 * analysis.setup.basis.scale or (odds and linear.max() >= 1 - 1e-9):  # type: ignore[union-attr]
         raise DataError(
             f"The {estimands.scale.replace('_', ' ')} is undefined: the means of {outcome} are "
             f"estimated as {', '.join(f'{v:.3g}' for v in linear)}. Use scale='difference', or for "
             "a bounded outcome targeted=True."
         )
-    link, slope = (linear.logit(), 1 / (linear * (1 - linear))) if odds else (linear.log(), 1 / linear)
+    link, slope = (
+        (linear.logit(), 1 / (linear * (1 - linear))) if odds else (linear.log(), 1 / linear)
+    )
     arm = estimands.arms.index
     compare = torch.stack([identity[arm(a)] - identity[arm(b)] for a, b in estimands.wanted])
     values = (compare @ link).exp()
@@ -115,7 +135,10 @@ def _bounds(analysis: Analysis) -> tuple[float, float]:
     low, high = question.options.bounds or seen
     slack = 1e-9 * basis.scale
     if low > seen[0] + slack or high < seen[1] - slack:
-        raise OptionError(f"{question.outcome} runs from {seen[0]:g} to {seen[1]:g}, outside bounds=({low}, {high}).")
+        raise OptionError(
+            f"{question.outcome} runs from {seen[0]:g} to {seen[1]:g}, outside "
+            f"bounds=({low}, {high})."
+        )
     return (low - basis.center) / basis.scale, (high - basis.center) / basis.scale
 
 

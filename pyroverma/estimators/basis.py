@@ -122,7 +122,17 @@ def outcome_basis(spec: Any, column: Column, event: Any, richest: int) -> Basis:
             tests = np.stack([call_on_array(fn, values, len(values)) for fn in spec])
             tests = (tests - tests.mean(1, keepdims=True)) / (tests.std(1, keepdims=True) + 1e-300)
         orders = tuple(sorted({min(1, len(tests)), len(tests)})) if automatic else (len(tests),)
-        return Basis(torch.tensor(target), torch.tensor(tests), orders, center, scale, None, automatic, has_mean, modifiers)
+        return Basis(
+            torch.tensor(target),
+            torch.tensor(tests),
+            orders,
+            center,
+            scale,
+            None,
+            automatic,
+            has_mean,
+            modifiers,
+        )
     if event is not None:
         raise OptionError(f"event= needs a discrete outcome, and {column.name} is continuous.")
     features = Features(column, spec)
@@ -133,11 +143,21 @@ def outcome_basis(spec: Any, column: Column, event: Any, richest: int) -> Basis:
     identity = torch.eye(sample.shape[1], dtype=torch.float64)
     chosen = identity if has_mean else identity[1:]
     orders = tuple(range(1, richest + 1)) if automatic else (len(chosen),)
-    return Basis(identity[0], chosen, orders, column.center, column.scale, features, automatic, has_mean, modifiers)
+    return Basis(
+        identity[0],
+        chosen,
+        orders,
+        column.center,
+        column.scale,
+        features,
+        automatic,
+        has_mean,
+        modifiers,
+    )
 
 
 def _checked(spec: Any, name: str, least: int) -> Any:
-    if isinstance(spec, Integral) and least <= spec <= MOST_POWERS:
+    if isinstance(spec, Integral) and least <= int(spec) <= MOST_POWERS:
         return int(spec)
     if isinstance(spec, str) and spec == "splines":
         return spec

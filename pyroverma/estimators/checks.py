@@ -97,7 +97,11 @@ class Checks:
 
     def to_dict(self) -> dict[str, Any]:
         joint = {"p_value": self.p_value, "statistic": self.statistic, "df": self.df}
-        return joint | {"complete": self.complete, "constraints": self._rows(), "notes": list(self.notes)}
+        return joint | {
+            "complete": self.complete,
+            "constraints": self._rows(),
+            "notes": list(self.notes),
+        }
 
     def headline(self) -> str:
         if not self.df:
@@ -115,9 +119,15 @@ class Checks:
     def summary(self) -> str:
         lines = [f"Constraints: {self.headline()}"]
         for c in self.checks:
-            result = f"χ² = {c.statistic:.1f} on {c.df} df, p = {c.p_value:.2g}" if c.df else "not tested"
+            result = (
+                f"χ² = {c.statistic:.1f} on {c.df} df, p = {c.p_value:.2g}"
+                if c.df
+                else "not tested"
+            )
             lines.append(f"  {c.constraint}: {result}")
-        lines.append(f"The list of tested constraints is {'complete' if self.complete else 'NOT complete'}.")
+        lines.append(
+            f"The list of tested constraints is {'complete' if self.complete else 'NOT complete'}."
+        )
         return "\n".join([*lines, *self.notes, *self.complaints()])
 
     __repr__ = __str__ = summary
@@ -151,10 +161,20 @@ def check(
             mine = identity[used & (problem.owner[problem.targets :] == i)]
             results[block.invariance] = _test(mean, covariance, mine, gap, data.clusters)
         single = len(problem.active) == 1
-        parts.append(results[block.invariance] if single else _test(mean, covariance, identity[used], gap, data.clusters))
+        parts.append(
+            results[block.invariance]
+            if single
+            else _test(mean, covariance, identity[used], gap, data.clusters)
+        )
         if gap is not None and gap.abs().max() > 1e-12:
             notes.append("Comparisons that need an empty cell were not tested.")
-    ordinary = [c for c in plan.invariances if c.kernel is None and c.vertex in layout.parents and layout.sizes[c.vertex] > (c.vertex != layout.outcome)]
+    ordinary = [
+        c
+        for c in plan.invariances
+        if c.kernel is None
+        and c.vertex in layout.parents
+        and layout.sizes[c.vertex] > (c.vertex != layout.outcome)
+    ]
     if ordinary:
         probes = [
             Probe.of(
@@ -167,28 +187,46 @@ def check(
             for c in ordinary
         ]
         shift = 0 if problem.basis is None or problem.basis.has_mean else 1
-        for c, (score, spread) in zip(ordinary, score_tests(probes, scorer, source, order + shift, data.clusters)):
+        for c, (score, spread) in zip(
+            ordinary, score_tests(probes, scorer, source, order + shift, data.clusters)
+        ):
             # Centring leaves rounding error in the cells that it empties.
-            spread = spread * (spread.diagonal() > 1e-9 * min(data.n, 1.0)).double().outer(torch.ones(len(spread)))
+            spread = spread * (spread.diagonal() > 1e-9 * min(data.n, 1.0)).double().outer(
+                torch.ones(len(spread))
+            )
             identity = torch.eye(len(score), dtype=torch.float64)
             results[c] = _test(score, spread * (spread.T != 0), identity, None, data.clusters)
             parts.append(results[c])
         if coarse := [p.vertex for p in probes if p.crossed is None]:
-            notes.append(f"The independences of {listing(coarse)} were tested by main effects only.")
+            notes.append(
+                f"The independences of {listing(coarse)} were tested by main effects only."
+            )
     if problem.left_out:
-        notes.append(f"Too large to test: {listing((plan.statements[c] for c in problem.left_out), 3, '; ')}.")
+        notes.append(
+            "Too large to test: "
+            f"{listing((plan.statements[c] for c in problem.left_out), 3, '; ')}."
+        )
     found = []
     for invariance in (c for c in plan.invariances if c in results):
         one = Check(plan.statements[invariance], *results[invariance])
         if one.df and (one.p_value or 0.0) < 0.05:
             one = Check(one.constraint, one.statistic, one.df, remedies(invariance, *question))
         found.append(one)
-    if plan.functional and sums and len(problem.candidates) > 1 and (problem.left_out or not plan.complete):
-        found.append(Check(IndexInvariance(plan.functional.index), *_test_index(scorer, sums, data)))
+    if (
+        plan.functional
+        and sums
+        and len(problem.candidates) > 1
+        and (problem.left_out or not plan.complete)
+    ):
+        found.append(
+            Check(IndexInvariance(plan.functional.index), *_test_index(scorer, sums, data))
+        )
         parts = parts or [(found[-1].statistic, found[-1].df)]
     complete = plan.complete and not plan.left_out and all(c.df for c in found)
     # Each vertex's independence is orthogonal to the others, and to the kernels' constraints.
-    return Checks(tuple(found), sum(p[0] for p in parts), sum(p[1] for p in parts), complete, tuple(notes))
+    return Checks(
+        tuple(found), sum(p[0] for p in parts), sum(p[1] for p in parts), complete, tuple(notes)
+    )
 
 
 def _test_index(scorer: Scorer, sums: Sums, data: Dataset) -> tuple[float, int]:
@@ -200,13 +238,17 @@ def _test_index(scorer: Scorer, sums: Sums, data: Dataset) -> tuple[float, int]:
     return _test(moments.mean, sums.sampling_covariance(), differences, gap, data.clusters)
 
 
-def _direction_moments(scorer: Scorer, sums: Sums | None, data: Dataset) -> tuple[Tensor, Tensor, Tensor | None]:
+def _direction_moments(
+    scorer: Scorer, sums: Sums | None, data: Dataset
+) -> tuple[Tensor, Tensor, Tensor | None]:
     problem, stage = scorer.problem, scorer.whole
     if stage is not None and not data.clusters:
         assert isinstance(scorer.nuisance, Saturated)
         mass, own = stage.linear.law.row_mass, slice(problem.targets, None)
         assert mass is not None
-        covariance = influence.covariance(stage.linear, scorer.nuisance.noise(_PRIOR))[0, :, own, own]
+        covariance = influence.covariance(stage.linear, scorer.nuisance.noise(_PRIOR))[
+            0, :, own, own
+        ]
         present = mass[0] > 0
         return (
             stage.linear.values[0, present, own] * (data.n * mass[0, present, None]).sqrt(),
@@ -218,10 +260,16 @@ def _direction_moments(scorer: Scorer, sums: Sums | None, data: Dataset) -> tupl
     own = slice(start, start + len(problem.entry) - problem.targets)
     moments = sums.moments()
     gap = stage.moments().gap if stage else moments.gap
-    return moments.mean[0, own], sums.sampling_covariance()[0, own, own], None if gap is None else gap[0, own, own]
+    return (
+        moments.mean[0, own],
+        sums.sampling_covariance()[0, own, own],
+        None if gap is None else gap[0, own, own],
+    )
 
 
-def _test(mean: Tensor, covariance: Tensor, directions: Tensor, gap: Tensor | None, clusters: int) -> tuple[float, int]:
+def _test(
+    mean: Tensor, covariance: Tensor, directions: Tensor, gap: Tensor | None, clusters: int
+) -> tuple[float, int]:
     if not len(directions):
         return 0.0, 0
     statistics, ranks = chi_square(mean, covariance, directions, gap)
@@ -233,5 +281,3 @@ def _test(mean: Tensor, covariance: Tensor, directions: Tensor, gap: Tensor | No
     # Hotelling's F for a covariance from few clusters, put back on the χ² scale.
     p = special.fdtrc(df, clusters - df, statistic * (clusters - df) / (clusters * df))
     return float(special.chdtri(df, max(p, math.ulp(1e-300)))), df
-
-

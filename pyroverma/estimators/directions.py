@@ -30,13 +30,17 @@ class Directions:
 
 def count(invariance: Invariance, shapes: Mapping[str, Shape]) -> int:
     """An upper bound on the number of directions."""
-    ignored, given = (math.prod(shapes[v][0] + 1 for v in part) for part in (invariance.ignored, invariance.given))
+    ignored, given = (
+        math.prod(shapes[v][0] + 1 for v in part) for part in (invariance.ignored, invariance.given)
+    )
     return shapes[invariance.vertex][0] * (ignored - 1) * given
 
 
 @lru_cache(maxsize=256)
 def enumerate_directions(
-    invariances: tuple[Invariance, ...], shapes: tuple[tuple[str, Shape], ...], distinct: bool = True
+    invariances: tuple[Invariance, ...],
+    shapes: tuple[tuple[str, Shape], ...],
+    distinct: bool = True,
 ) -> tuple[Directions, ...]:
     """The directions of each constraint, leaving out an interaction that an earlier one has.
 
@@ -57,11 +61,15 @@ def enumerate_directions(
     return tuple(found)
 
 
-def _rows(invariance: Invariance, axes: Sequence[str], shape: Mapping[str, Shape]) -> Iterator[tuple[int, ...]]:
+def _rows(
+    invariance: Invariance, axes: Sequence[str], shape: Mapping[str, Shape]
+) -> Iterator[tuple[int, ...]]:
     choices = [range(a == invariance.vertex, shape[a][0] + 1) for a in axes]
     for rows in product(*choices):
         contrasts = any(rows[len(invariance.given) : -1])
-        curved = sum(row > 0 for a, row in zip(axes[:-1], rows) if shape[a][1] and a in invariance.given)
+        curved = sum(
+            row > 0 for a, row in zip(axes[:-1], rows) if shape[a][1] and a in invariance.given
+        )
         if contrasts and curved <= 1:
             yield rows
 

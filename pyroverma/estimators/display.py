@@ -32,20 +32,29 @@ def _context(e: Estimate, alone: bool = True) -> list[str]:
     lines = [_line("nuisance", e.nuisance)]
     if e._held_out:
         fits = (f"{r['column']} {r['held_out']:.3f} ({r['baseline']:.3f})" for r in e._held_out)
-        lines.append(_line("held-out loss", " " + listing(fits, 12) + "; in brackets, that of a constant"))
+        lines.append(
+            _line("held-out loss", " " + listing(fits, 12) + "; in brackets, that of a constant")
+        )
     return [*lines, _line("inference", e.inference_details + df)]
 
 
 def summary(e: Estimate) -> str:
     low, high = (number(end, e.se) for end in e.ci())
     among = "".join(f", {name} = {value}" for name, value in e.subgroup.items())
-    method = e.method + ", targeted" * e.options.targeted + (f", basis {e.basis}" if e.basis else "")
+    method = (
+        e.method + ", targeted" * e.options.targeted + (f", basis {e.basis}" if e.basis else "")
+    )
     against = f"{e.gain:+.1f}% in precision against the optimal indexed estimator"
     lines = [
         f"{e.estimand} = {number(e.estimate, e.se)}{among}",
-        _line("95% interval", f"{low} to {high} (se {number(e.se, e.se)}, p = {e.p_value:.2g}, n = {e.n:,.10g})"),
+        _line(
+            "95% interval",
+            f"{low} to {high} (se {number(e.se, e.se)}, p = {e.p_value:.2g}, n = {e.n:,.10g})",
+        ),
         _line("estimator", method),
-        _line("gain", against if e.reference else "no indexed estimator is supported to compare with"),
+        _line(
+            "gain", against if e.reference else "no indexed estimator is supported to compare with"
+        ),
         *_context(e),
         _line("constraints", e.checks.headline()),
         _line("overlap", repr(e.overlap)),
@@ -75,14 +84,15 @@ def title(estimates: Estimates) -> str:
     first = next(iter(estimates.values()))
     if len({e.estimand for e in estimates.values()}) == 1:
         return first.estimand
-    return f"{first.outcome} by {first.treatment}: {first.scale.replace('_', ' ')}, first level against second"
+    scale = first.scale.replace("_", " ")
+    return f"{first.outcome} by {first.treatment}: {scale}, first level against second"
 
 
 def footnotes(estimates: Estimates) -> list[str]:
     lines = [_line("gain", "in precision against the optimal indexed estimator")]
     for e in estimates.values():
         among = "".join(f"{name} = {value}: " for name, value in e.subgroup.items())
-        lines += _context(e, alone=False) + [_line("constraints", among + e.checks.headline())]
+        lines += [*_context(e, alone=False), _line("constraints", among + e.checks.headline())]
         lines += [_line("note", among + text) for text in e.notes]
         lines += [_line("WARNING", among + text) for text in e.warnings]
     lines += [_line("REFUSED", f"{label}: {why}") for label, why in estimates.refused.items()]

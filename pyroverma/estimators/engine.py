@@ -22,7 +22,7 @@ from pyroverma.nuisance.saturated import Saturated
 
 @dataclass(frozen=True)
 class Moments:
-    """The outputs' mean, the covariance of one row's contribution, and their need of empty cells."""
+    """The outputs' mean, their covariance for one row, and their need of empty cells."""
 
     mean: Tensor  # (batch, output)
     covariance: Tensor  # (batch, output, output)
@@ -46,7 +46,9 @@ class Stage:
         values = (weights @ self.linear.values.unsqueeze(-1)).squeeze(-1)
         mean = (values * mass.unsqueeze(-1)).sum(1)
         centred = values - mean.unsqueeze(1)
-        within = weights @ self.covariance @ weights.mT + centred.unsqueeze(-1) * centred.unsqueeze(-2)
+        within = weights @ self.covariance @ weights.mT + centred.unsqueeze(-1) * centred.unsqueeze(
+            -2
+        )
         gap = None if self.gap is None else (weights @ self.gap @ weights.mT).sum(1)
         return Moments(mean, (within * mass[..., None, None]).sum(1), gap)
 
@@ -79,16 +81,24 @@ def stage(problem: Problem, law: Law, saturated: Saturated | None, bare: bool) -
             whole = Stage(linear, identity, covariance, gap).moments()
             base = _optimal(problem, whole)[1].unsqueeze(1)
         steady = saturated is not None and problem.prior > 0 and problem.active
-        shaping = influence.covariance(linear, saturated.noise(problem.prior)) if saturated and steady else covariance
+        shaping = (
+            influence.covariance(linear, saturated.noise(problem.prior))
+            if saturated and steady
+            else covariance
+        )
         projected = [_project(problem, shaping, gap, base, order) for order in problem.orders]
         outputs.append(torch.stack(torch.broadcast_tensors(*projected), -2).flatten(-3, -2))
     if bare:
         outputs.append(identity[problem.targets :])
     lead = linear.values.shape[:2]
-    return Stage(linear, torch.cat([o.expand(*lead, *o.shape[-2:]) for o in outputs], 2), covariance, gap)
+    return Stage(
+        linear, torch.cat([o.expand(*lead, *o.shape[-2:]) for o in outputs], 2), covariance, gap
+    )
 
 
-def _project(problem: Problem, covariance: Tensor, gap: Tensor | None, base: Tensor, order: int) -> Tensor:
+def _project(
+    problem: Problem, covariance: Tensor, gap: Tensor | None, base: Tensor, order: int
+) -> Tensor:
     identity = _identity(covariance.shape[-1])
     chosen = (problem.entry > 0) & (problem.entry <= max(order, 1))
     directions = identity[chosen]

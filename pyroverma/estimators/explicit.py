@@ -36,7 +36,7 @@ class _Table:
         if arrays.missing:
             raise DataError(f"{listing(arrays.missing)} has missing values. Drop those rows first.")
         weight = dataset.weights(arrays, counts)
-        columns = {v: np.asarray(arrays.columns[v]) for v in graph.vertices}
+        columns: dict[str, Any] = {v: np.asarray(arrays.columns[v]) for v in graph.vertices}
         return _Table(pd.DataFrame(columns), np.ones(len(frame)) if weight is None else weight)
 
     def cells(self, vertices: Iterable[str]) -> np.ndarray:
@@ -44,8 +44,12 @@ class _Table:
         chosen = sorted(vertices)
         for vertex in chosen:
             values = self.frame[vertex]
-            if values.dtype.kind == "f" and values.nunique() > min(MOST_CODED_LEVELS, max(10, len(values) // 4)):
-                raise DataError(f"The explicit form conditions on {vertex}, which must be discrete.")
+            if values.dtype.kind == "f" and values.nunique() > min(
+                MOST_CODED_LEVELS, max(10, len(values) // 4)
+            ):
+                raise DataError(
+                    f"The explicit form conditions on {vertex}, which must be discrete."
+                )
         if not chosen:
             return np.zeros(len(self.frame), dtype=int)
         return self.frame.groupby(chosen, sort=False).ngroup().to_numpy()
@@ -65,11 +69,19 @@ class _Fixing:
     both: np.ndarray
 
 
-def _fix(graph: ADMG, table: _Table, fixed: Names, reference: Any) -> tuple[np.ndarray, list[_Fixing]]:
+def _fix(
+    graph: ADMG, table: _Table, fixed: Names, reference: Any
+) -> tuple[np.ndarray, list[_Fixing]]:
     sequence = graph.fixing_sequence(fixed)
-    if reference is not None and len(sequence) == 1 and not (isinstance(reference, Mapping) and sequence[0] in reference):
+    if (
+        reference is not None
+        and len(sequence) == 1
+        and not (isinstance(reference, Mapping) and sequence[0] in reference)
+    ):
         reference = {sequence[0]: reference}
-    if reference is not None and not (isinstance(reference, Mapping) and reference.keys() <= set(sequence)):
+    if reference is not None and not (
+        isinstance(reference, Mapping) and reference.keys() <= set(sequence)
+    ):
         raise OptionError(f"reference must map fixed vertices ({listing(sequence)}) to their laws.")
     omega, steps = np.ones(len(table.frame)), []
     for vertex in sequence:
@@ -79,9 +91,13 @@ def _fix(graph: ADMG, table: _Table, fixed: Names, reference: Any) -> tuple[np.n
         joint, margin = (np.bincount(cells, mass)[cells] for cells in (step.both, step.blanket))
         target = _reference(table.frame[vertex], (reference or {}).get(vertex))
         live = (mass > 0) & (target > 0)
-        if len(set(step.both[live])) < len(set(step.blanket[mass > 0])) * table.frame[vertex][target > 0].nunique():
+        if (
+            len(set(step.both[live]))
+            < len(set(step.blanket[mass > 0])) * table.frame[vertex][target > 0].nunique()
+        ):
             warn(
-                f"Some value of {vertex} never occurs with some value of {listing(graph.ordered(blanket))}, "
+                f"Some value of {vertex} never occurs with some value of "
+                f"{listing(graph.ordered(blanket))}, "
                 "so the weights cannot produce the reference distribution.",
                 PositivityWarning,
             )
@@ -98,7 +114,9 @@ def _reference(values: pd.Series, law: Any) -> np.ndarray:
     elif hasattr(law, "log_prob"):
         chances = law.log_prob(torch.tensor(levels, dtype=torch.float32)).exp().tolist()
     else:
-        chances = [law.get(level, 0.0) for level in levels] if isinstance(law, Mapping) else list(law)
+        chances = (
+            [law.get(level, 0.0) for level in levels] if isinstance(law, Mapping) else list(law)
+        )
     if len(chances) != len(levels) or min(chances) < 0 or abs(sum(chances) - 1) > 1e-5:
         raise OptionError(
             f"The reference for {values.name} must give probabilities that sum to one over its "
@@ -107,12 +125,14 @@ def _reference(values: pd.Series, law: Any) -> np.ndarray:
     return values.map(dict(zip(levels, chances))).to_numpy(float) / sum(chances)
 
 
-def fixing_weights(source: Any, data: Any, fixed: Names, reference: Any = None, counts: str | None = None) -> np.ndarray:
+def fixing_weights(
+    source: Any, data: Any, fixed: Names, reference: Any = None, counts: str | None = None
+) -> np.ndarray:
     """ω = p̃(R) / p(R | mb(R)) at each row: the weights that turn the law into the post-fixing one.
 
     For several vertices, each factor is a conditional of the kernel that the earlier ones leave.
 
-    :param reference: p̃, as `{"Z": {0: 0.7, 1: 0.3}}` or with Pyro distributions. Uniform if omitted.
+    :param reference: p̃, as `{"Z": {0: 0.7, 1: 0.3}}` or Pyro distributions; else uniform.
     """
     graph = as_graph(source)
     return _fix(graph, _Table.of(graph, data, counts), fixed, reference)[0]
@@ -138,18 +158,27 @@ def chi(
     omega, steps = _fix(graph, table, graph.ordered(graph.require(constraint.fixed)), reference)
     given = table.cells(graph.require(constraint.given))
     term = omega
-    for values in _both_sides(table, graph, constraint, f, (lambda d: d[g]) if isinstance(g, str) else g):
+    for values in _both_sides(
+        table, graph, constraint, f, (lambda d: d[g]) if isinstance(g, str) else g
+    ):
         term = term * (values - table.ratio(omega * values, omega, given))
     # One correction for each fixing, last first, as each weight depends on those before it.
     for step in reversed(steps):
-        change = table.ratio(term, step.before, step.both) - table.ratio(term, step.before, step.blanket)
+        change = table.ratio(term, step.before, step.both) - table.ratio(
+            term, step.before, step.blanket
+        )
         term = term - step.before * change
     return term
 
 
-def _both_sides(table: _Table, graph: ADMG, constraint: Constraint, f: Any, g: Any) -> list[np.ndarray]:
+def _both_sides(
+    table: _Table, graph: ADMG, constraint: Constraint, f: Any, g: Any
+) -> list[np.ndarray]:
     """Each function sees only its own side, so it cannot use what the constraint does not cover."""
-    sides = [table.frame[list(graph.ordered(side | constraint.given))] for side in (constraint.left, constraint.right)]
+    sides = [
+        table.frame[list(graph.ordered(side | constraint.given))]
+        for side in (constraint.left, constraint.right)
+    ]
     for ordered in (sides, sides[::-1]):
         try:
             return [call_on_array(fn, side, len(side)) for fn, side in zip((f, g), ordered)]

@@ -15,7 +15,7 @@ from pyroverma.estimators.problem import Problem
 from pyroverma.estimators.scoring import BUDGET, Scorer, Sums
 from pyroverma.functionals.influence import linearise
 from pyroverma.functionals.projection import variance
-from pyroverma.nuisance.fitting import Fitted
+from pyroverma.nuisance.fitting import Fitted, Nuisance
 from pyroverma.nuisance.saturated import Saturated
 
 PRIOR = 20.0
@@ -46,15 +46,10 @@ class Fit:
         return self.problem.orders[self.chosen]
 
 
-def saturated_fit(fitted: Fitted) -> Saturated | None:
-    own = isinstance(fitted.main, Saturated) and fitted.description == "saturated"
-    return fitted.main if own else None  # type: ignore[return-value]
-
-
 def regularised(problem: Problem, fitted: Fitted, data: Dataset) -> Problem:
     """Set the shrinkage, which a law that satisfies the constraints exactly does without."""
     automatic = bool(problem.basis and problem.basis.automatic)
-    saturated = saturated_fit(fitted)
+    saturated = fitted.saturated
     if saturated and data.fractional:
         values = linearise(saturated.law, problem.functionals(saturated.law)).values[0]
         values = values[saturated.law.row_mass[0] > 0]  # type: ignore[index]
@@ -67,8 +62,8 @@ def regularised(problem: Problem, fitted: Fitted, data: Dataset) -> Problem:
     return replace(problem, ridge=min(1.0, data.n**-0.5), prior=PRIOR * automatic)
 
 
-def scorer_for(problem: Problem, nuisance: object, saturated: bool, bare: bool) -> Scorer:
-    scorer = Scorer(problem, nuisance, bare)  # type: ignore[arg-type]
+def scorer_for(problem: Problem, nuisance: Nuisance, saturated: bool, bare: bool) -> Scorer:
+    scorer = Scorer(problem, nuisance, bare)
     if saturated:
         assert isinstance(nuisance, Saturated)
         return replace(scorer, whole=engine.stage(problem, nuisance.law, nuisance, bare))
@@ -77,11 +72,15 @@ def scorer_for(problem: Problem, nuisance: object, saturated: bool, bare: bool) 
 
 def fit(problem: Problem, fitted: Fitted, source: Source, data: Dataset) -> Fit:
     problem = regularised(problem, fitted, data)
-    saturated = saturated_fit(fitted) is not None
+    saturated = fitted.saturated is not None
     scorer = scorer_for(problem, fitted.main, saturated, bare=not saturated or data.clusters > 0)
-    sums = source.sum(partial(scorer.sums, groups=source.groups.count, clusters=data.clusters), scorer.chunk(1))
+    sums = source.sum(
+        partial(scorer.sums, groups=source.groups.count, clusters=data.clusters), scorer.chunk(1)
+    )
     moments = scorer.whole.moments() if scorer.whole else sums.moments()
-    found = Fit(problem, fitted, source, scorer, sums, moments, engine.solve(problem, moments, saturated))
+    found = Fit(
+        problem, fitted, source, scorer, sums, moments, engine.solve(problem, moments, saturated)
+    )
     return replace(found, chosen=_choose_basis(found, data)) if len(problem.orders) > 1 else found
 
 
@@ -96,7 +95,10 @@ def _choose_basis(found: Fit, data: Dataset) -> int:
     if problem.layout.outcome is None and data.n >= 1e5 * max(extra, 1):
         return len(inside) - 1  # a bounded outcome and ample data: nothing is left to overfit
     groups = found.source.groups.count
-    if inside.min() * (1 + max(_LEAST_GAIN, (80 + 8 * extra) / data.n)) >= inside[0] or groups < _FOLDS:
+    if (
+        inside.min() * (1 + max(_LEAST_GAIN, (80 + 8 * extra) / data.n)) >= inside[0]
+        or groups < _FOLDS
+    ):
         return 0
     held = (torch.arange(groups) % _FOLDS == torch.arange(_FOLDS)[:, None]).double()
     losses = []
@@ -125,7 +127,7 @@ def refit(
     problem: Problem, fitted: Fitted, source: Source, multipliers: Tensor
 ) -> tuple[Solution, Moments, Tensor]:
     """Fit everything again for each row of multipliers. The last says where a cell is empty."""
-    saturated = saturated_fit(fitted) is not None
+    saturated = fitted.saturated is not None
     bare = not saturated and not (problem.basis and problem.basis.automatic)
     parts = []
     for part in multipliers.split(batch_size(problem, saturated) if fitted.batched else 1):
@@ -137,8 +139,19 @@ def refit(
             moments = scorer.whole.moments()
             empty = sum(((c == 0).flatten(1).sum(1) for c in nuisance.counts.values()), empty)
         else:
-            moments = source.sum(partial(scorer.sums, multipliers=part), scorer.chunk(len(part))).moments()
+            moments = source.sum(
+                partial(scorer.sums, multipliers=part), scorer.chunk(len(part))
+            ).moments()
         solution = engine.solve(problem, moments, saturated)
-        parts.append((solution.mix, solution.estimates, solution.supported, moments.mean, moments.covariance, empty))
+        parts.append(
+            (
+                solution.mix,
+                solution.estimates,
+                solution.supported,
+                moments.mean,
+                moments.covariance,
+                empty,
+            )
+        )
     mix, estimates, supported, mean, covariance, empty = map(torch.cat, zip(*parts))
     return Solution(mix, estimates, supported), Moments(mean, covariance, None), empty

@@ -38,7 +38,9 @@ class Probe:
     slopes: Tensor | None = None
 
     @staticmethod
-    def of(vertex: str, ignored: tuple[Column, ...], layout: Layout, saturated: bool, n: float) -> "Probe":
+    def of(
+        vertex: str, ignored: tuple[Column, ...], layout: Layout, saturated: bool, n: float
+    ) -> "Probe":
         cells = (layout.strata if saturated else {}) | layout.cells(vertex)
         crossed = layout.cells(vertex) | {c.name: c.size for c in ignored}
         few = 0 < math.prod(crossed.values()) <= min(_MOST_CELLS, max(16, n / 5))
@@ -47,30 +49,43 @@ class Probe:
 
     def terms(self, records: Records) -> tuple[Tensor, Tensor]:
         def expand(columns: Sequence[Column]) -> Tensor:
-            parts = [main_effect(c, records.columns[c.name]) for c in columns]
+            parts = [main_effect(c, records.columns[c.name]).T for c in columns]
             parts += [p.square() for p, c in zip(parts, columns) if not c.discrete]
-            return torch.cat([records.weight.new_zeros(len(records), 0), *parts], 1)
+            return torch.cat([records.weight.new_zeros(0, len(records)), *parts]).T.contiguous()
 
         if self.crossed is None:
             return expand(self.ignored), expand(self.adjust)
         size = math.prod(self.crossed.values())
-        return torch.nn.functional.one_hot(records.code(self.crossed), size).double(), expand(self.adjust)
+        return torch.nn.functional.one_hot(records.code(self.crossed), size).double(), expand(
+            self.adjust
+        )
 
     def centred(self, records: Records) -> Tensor:
         assert self.means is not None and self.slopes is not None
-        return (torch.cat(self.terms(records), 1) - self.means[records.code(self.cells)]) @ self.slopes
+        f, x = self.terms(records)
+        means, width = self.means[records.code(self.cells)], f.shape[1]
+        return f - means[:, :width] - (x - means[:, width:]) @ self.slopes
 
 
 def _first_pass(records: Records, probes: Sequence[Probe]) -> tuple[tuple[Tensor, ...], ...]:
     found = []
     for probe in probes:
         f, x = probe.terms(records)
-        terms = torch.cat([torch.ones_like(records.weight)[:, None], f, x], 1) * records.weight[:, None]
-        found.append((totals(terms, records.code(probe.cells), math.prod(probe.cells.values())), x.T @ terms[:, 1:]))
+        terms = (
+            torch.cat([torch.ones_like(records.weight)[:, None], f, x], 1) * records.weight[:, None]
+        )
+        found.append(
+            (
+                totals(terms, records.code(probe.cells), math.prod(probe.cells.values())),
+                x.T @ terms[:, 1:],
+            )
+        )
     return tuple(found)
 
 
-def _residual(probe: Probe, law: Law, observed: Observed, records: Records, order: int) -> tuple[Tensor, Tensor]:
+def _residual(
+    probe: Probe, law: Law, observed: Observed, records: Records, order: int
+) -> tuple[Tensor, Tensor]:
     """(record, k), and its covariance at each record."""
     vertex = probe.vertex
     expected, spread = observed.conditional(law, vertex)[0], None
@@ -87,7 +102,9 @@ def _residual(probe: Probe, law: Law, observed: Observed, records: Records, orde
     return residual, add(residual.unsqueeze(-1) * residual.unsqueeze(-2), spread)
 
 
-def _second_pass(records: Records, probes: Sequence[Probe], nuisance: Any, order: int, clusters: int) -> Any:
+def _second_pass(
+    records: Records, probes: Sequence[Probe], nuisance: Any, order: int, clusters: int
+) -> Any:
     total = None
     for part, law, observed in nuisance.laws(records):
         found = []
@@ -99,7 +116,10 @@ def _second_pass(records: Records, probes: Sequence[Probe], nuisance: Any, order
                 products = (residual.unsqueeze(-1) * weighted.unsqueeze(1)).flatten(1)
                 found.append((products.sum(0), totals(products, part.cluster, clusters)))
                 continue
-            rows = [torch.cat([f.T @ (weighted * v[:, None]) for v in row.T], 1) for row in noise.unbind(1)]
+            rows = [
+                torch.cat([f.T @ (weighted * v[:, None]) for v in row.T], 1)
+                for row in noise.unbind(1)
+            ]
             found.append(((residual.T @ weighted).flatten(), torch.cat(rows)))
         total = add(total, tuple(found))
     return total
@@ -110,13 +130,19 @@ def score_tests(
 ) -> list[tuple[Tensor, Tensor]]:
     """Each probe's score, and its covariance under the null."""
     fitted = []
-    for probe, (sums, cross) in zip(probes, source.sum(partial(_first_pass, probes=probes), 1 << 14)):
+    for probe, (sums, cross) in zip(
+        probes, source.sum(partial(_first_pass, probes=probes), 1 << 14)
+    ):
         means, count = sums[:, 1:] / sums[:, :1].clamp_min(1e-300), len(cross)
         width = means.shape[1] - count
         within = cross - means[:, width:].T @ sums[:, 1:]
-        slopes = torch.linalg.pinv(within[:, width:], rtol=1e-10, hermitian=True) @ within[:, :width]
-        fitted.append(replace(probe, means=means, slopes=torch.cat([torch.eye(width), -slopes])))
-    task = partial(_second_pass, probes=fitted, nuisance=scorer.nuisance, order=order, clusters=clusters)
+        slopes = (
+            torch.linalg.pinv(within[:, width:], rtol=1e-10, hermitian=True) @ within[:, :width]
+        )
+        fitted.append(replace(probe, means=means, slopes=slopes))
+    task = partial(
+        _second_pass, probes=fitted, nuisance=scorer.nuisance, order=order, clusters=clusters
+    )
     found = []
     for score, spread in source.sum(task, min(scorer.chunk(1), 1 << 14)):
         if clusters:

@@ -44,7 +44,9 @@ def candidates(
     for vertex in densities.keys() - {v for v in index if v in layout.continuous}:
         raise OptionError(f"densities= is for a continuous index, and {vertex} is not one.")
     for vertex in fixed.keys() - set(index):
-        raise OptionError(f"{vertex} is not in this effect's index ({listing(index) or 'it has none'}).")
+        raise OptionError(
+            f"{vertex} is not in this effect's index ({listing(index) or 'it has none'})."
+        )
     if fixed:
         return [{v: _setting(v, layout, fixed[v]) if v in fixed else Setting() for v in index}]
     settings = [_settings(v, layout, densities.get(v)) for v in index]
@@ -84,7 +86,9 @@ def weights(setting: Setting, vertex: str, layout: Layout, law: Law) -> Tensor:
         return torch.tensor(values, dtype=torch.float64)[None, None]
     if setting.density is None:
         density = typical_density(law, vertex)
-        density = density * (setting.tilt * standard_scores(law, vertex, density)[0]).clamp(-3, 3).exp()
+        density = (
+            density * (setting.tilt * standard_scores(law, vertex, density)[0]).clamp(-3, 3).exp()
+        )
         return density / density.sum(-1, keepdim=True)
     nodes = law.nodes[vertex]
     mass = _density_at(setting.density, nodes.points) * nodes.width
@@ -102,5 +106,7 @@ def _density_at(density: Any, points: Tensor) -> Tensor:
         inside = density.support.check(points)
         safe = torch.where(inside, points, density.mean.double())
         return density.log_prob(safe).double().exp() * inside
-    values = call_on_array(getattr(density, "pdf", density), points.flatten().numpy(), points.numel())
+    values = call_on_array(
+        getattr(density, "pdf", density), points.flatten().numpy(), points.numel()
+    )
     return torch.tensor(values).view(points.shape)

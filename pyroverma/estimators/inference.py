@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyroverma.data.dataset import Dataset
-from pyroverma.estimators.fit import Fit, refit, saturated_fit
+from pyroverma.estimators.fit import Fit, refit
 from pyroverma.estimators.options import Options
 from pyroverma.functionals.influence import scores
 
@@ -40,7 +40,7 @@ def choose(options: Options, fit: Fit, data: Dataset, rejected: bool) -> str:
     if not fit.fitted.batched:
         # Cross-fitting makes the learners' error second order, unless the constraint is false.
         return "bootstrap" if rejected else "wald"
-    if saturated := saturated_fit(fit.fitted):
+    if saturated := fit.fitted.saturated:
         if data.fractional and fit.problem.ridge == 0:
             return "wald"
         least = min(float(c[c > 0].min()) for c in saturated.counts.values())
@@ -63,8 +63,12 @@ def infer(method: str, options: Options, fit: Fit, data: Dataset, even: bool) ->
         multipliers = 1 - torch.eye(groups, dtype=torch.float64)
         factor, description = (groups - 1) / groups, f"jackknife over {groups} groups"
     else:
-        count = options.resamples or (50 if not fit.fitted.batched else 200 if fit.problem.layout.by_row else 500)
-        draws = np.random.default_rng(options.seed + 1).multinomial(groups, [1 / groups] * groups, count)
+        count = options.resamples or (
+            50 if not fit.fitted.batched else 200 if fit.problem.layout.by_row else 500
+        )
+        draws = np.random.default_rng(options.seed + 1).multinomial(
+            groups, [1 / groups] * groups, count
+        )
         multipliers = torch.from_numpy(draws).double()
         factor, description = 1 / (count - 1), f"bootstrap with {count} resamples"
     assert fit.sums.groups is not None
@@ -77,7 +81,7 @@ def infer(method: str, options: Options, fit: Fit, data: Dataset, even: bool) ->
     target = wald.diagonal(dim1=1, dim2=2) * (units / (units - 1) if units > 2 else 1) / factor
     deviations = _calibrated(solution.estimates, linear, target, even or data.clusters > 0)
     covariance = factor * torch.einsum("ble,blf->lef", deviations, deviations)
-    saturated = saturated_fit(fit.fitted)
+    saturated = fit.fitted.saturated
     before = sum(int((c == 0).sum()) for c in saturated.counts.values()) if saturated else 0
     df = _welch(fit).clamp_max(min(groups, len(multipliers)) - 1)
     return Inference(method, covariance, df, description + clustered, int((empty > before).sum()))
@@ -86,17 +90,27 @@ def infer(method: str, options: Options, fit: Fit, data: Dataset, even: bool) ->
 def _welch(fit: Fit) -> Tensor:
     """Welch's degrees of freedom, for each estimator as a weighted sum of the outcome's cell means.
 
-    They are few when a thin cell carries much of the weight, however large the sample.
+    They are few when a thin cell carries much of the weight, however large the sample. They
+    are halved, as for a kurtosis of 5: a sample hides heavy tails just when they matter.
     """
     mix, stage, outcome = fit.solution.mix[0, fit.labels], fit.scorer.whole, fit.problem.outcome
-    saturated = saturated_fit(fit.fitted)
-    if stage is None or saturated is None or outcome not in stage.linear.gradients:
+    saturated = fit.fitted.saturated
+    if (
+        stage is None
+        or saturated is None
+        or outcome is None
+        or outcome not in stage.linear.gradients
+    ):
         return torch.full(mix.shape[:2], math.inf)
-    h = scores(stage.linear, mix.flatten(0, 1) @ stage.weights, outcome)[0].transpose(0, 1).flatten(1, 2)
+    h = (
+        scores(stage.linear, mix.flatten(0, 1) @ stage.weights, outcome)[0]
+        .transpose(0, 1)
+        .flatten(1, 2)
+    )
     counts = saturated.counts[outcome].flatten()
     share = counts * (h[..., 0].square() if fit.problem.layout.outcome else h.var(-1, correction=0))
-    df = share.sum(1).square() / (share.square() / (counts - 1).clamp_min(1)).sum(1)
-    return df.nan_to_num(math.inf, math.inf).round().clamp_min(2).view(mix.shape[:2])
+    df = 0.5 * share.sum(1).square() / (share.square() / (counts - 1).clamp_min(1)).sum(1)
+    return df.nan_to_num(math.inf, math.inf).round().clamp_min(3).view(mix.shape[:2])
 
 
 def _calibrated(estimates: Tensor, linear: Tensor, target: Tensor, even: bool) -> Tensor:

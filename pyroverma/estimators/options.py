@@ -60,20 +60,30 @@ class Options:
     def __post_init__(self) -> None:
         for name in ("covariates", "by", "discrete", "continuous"):
             value = getattr(self, name)
-            object.__setattr__(self, name, tuple(dict.fromkeys(names(() if value is None else value))))
+            object.__setattr__(
+                self, name, tuple(dict.fromkeys(names(() if value is None else value)))
+            )
         for name, allowed in _CHOICES.items():
             _require(name, getattr(self, name), allowed)
         if isinstance(self.constraints, str):
             _require("constraints", self.constraints, ("all", "verma"))
         else:
-            listed = [self.constraints] if isinstance(self.constraints, Constraint) else self.constraints
-            if not hasattr(listed, "__iter__") or not all(isinstance(c, Constraint) for c in listed):
-                raise OptionError("constraints must be 'all', 'verma', or a list from .constraints().")
+            listed = (
+                [self.constraints] if isinstance(self.constraints, Constraint) else self.constraints
+            )
+            if not hasattr(listed, "__iter__") or not all(
+                isinstance(c, Constraint) for c in listed
+            ):
+                raise OptionError(
+                    "constraints must be 'all', 'verma', or a list from .constraints()."
+                )
             object.__setattr__(self, "constraints", tuple(listed))
         self._check_nuisance()
         for name, least in (("seed", 0), ("folds", 2), ("resamples", 2)):
             value = getattr(self, name)
-            if (value is not None or name != "resamples") and not (isinstance(value, Integral) and value >= least):
+            if (value is not None or name != "resamples") and not (
+                isinstance(value, Integral) and int(value) >= least
+            ):
                 raise OptionError(f"{name} must be an integer of at least {least}, not {value!r}.")
         if self.clip is not None and not (isinstance(self.clip, Real) and 0 <= self.clip < 0.5):
             raise OptionError(f"clip must be a probability below 0.5, not {self.clip!r}.")
@@ -93,7 +103,9 @@ class Options:
     def _check_nuisance(self) -> None:
         if isinstance(self.nuisance, Mapping):
             for vertex, choice in self.nuisance.items():
-                if not (isinstance(choice, str) or hasattr(choice, "fit")) or isinstance(choice, type):
+                if not (isinstance(choice, str) or hasattr(choice, "fit")) or isinstance(
+                    choice, type
+                ):
                     raise OptionError(
                         f"The nuisance for {vertex} must be 'glm', 'ml', a formula, or an "
                         "instance of a scikit-learn estimator."

@@ -56,7 +56,9 @@ def fixing_weight(problem: Problem, law: Law, observed: Observed, vertex: str) -
     if problem.layout.discrete(vertex):
         return own.new_tensor(problem.layout.blocks[vertex][0].shares)[level] / own
     table = law.tables[vertex]
-    return (table.flat(table.values[..., -1]) * table.flat(table.mass)).sum(-1)[0, observed.row] / own
+    return (table.flat(table.values[..., -1]) * table.flat(table.mass)).sum(-1)[
+        0, observed.row
+    ] / own
 
 
 def weight_sums(
@@ -94,7 +96,8 @@ class CellCounts:
 
     def zeros(self) -> list[tuple[str, float]]:
         """The shortest combinations that never occur, each with the rows expected by chance."""
-        rank, found = self.counts.dim(), []
+        rank = self.counts.dim()
+        found: list[tuple[str, float]] = []
         unexplained = self.counts == 0
         if self.outside is not None:
             unexplained &= ~self.outside
@@ -104,10 +107,14 @@ class CellCounts:
                     return found
                 others = [d for d in range(rank) if d not in axes]
                 absent = (self.counts.sum(others, keepdim=True) if others else self.counts) == 0
-                fresh = absent & (unexplained.sum(others, keepdim=True) > 0 if others else unexplained)
+                fresh = absent & (
+                    unexplained.sum(others, keepdim=True) > 0 if others else unexplained
+                )
                 for cell in fresh.nonzero()[:_MOST_LISTED, axes].tolist():
                     shares = (self.columns[a].shares[level] for a, level in zip(axes, cell))
-                    found.append((self.name(axes, cell), float(self.counts.sum()) * math.prod(shares)))
+                    found.append(
+                        (self.name(axes, cell), float(self.counts.sum()) * math.prod(shares))
+                    )
                 unexplained = unexplained & ~absent
         return found
 
@@ -136,7 +143,9 @@ class Overlap:
         """Cells with under five rows: at most 200 for each table."""
         found = {}
         for table in self._tables if self._whole_counts else ():
-            for cell in ((table.counts > 0) & (table.counts < THIN)).nonzero()[:_MOST_LISTED].tolist():
+            for cell in (
+                ((table.counts > 0) & (table.counts < THIN)).nonzero()[:_MOST_LISTED].tolist()
+            ):
                 if cell:
                     found[table.name(range(len(cell)), cell)] = float(table.counts[tuple(cell)])
         return found
@@ -144,7 +153,10 @@ class Overlap:
     @property
     def cells(self) -> pd.DataFrame:
         """The empty and thin cells."""
-        rows = [(n, 0.0, "structural zero" if n in self.structural_zeros else "empty") for n in self.empty]
+        rows = [
+            (n, 0.0, "structural zero" if n in self.structural_zeros else "empty")
+            for n in self.empty
+        ]
         rows += [(name, count, "thin") for name, count in self.thin.items()]
         return pd.DataFrame(rows, columns=["cell", "rows", "kind"])
 
@@ -181,13 +193,18 @@ class Overlap:
         if self.empty:
             structural = self.structural_zeros
             shown = listing((f"({name})" for name in dict.fromkeys([*structural, *self.empty])), 4)
-            why = " Chance can hardly explain this: it looks like a structural zero." if structural else ""
+            why = (
+                " Chance can hardly explain this: it looks like a structural zero."
+                if structural
+                else ""
+            )
             found.append(f"No row has {shown}.{why} {consequence}")
         for vertex, largest, effective in self._weight_rows():
             n, barely = (float(self._weights[vertex].sums[i]) for i in (0, 4))
             if effective < n / 5:
                 found.append(
-                    f"The fixing weights of {vertex} are extreme: the largest is {largest:.3g}, and "
+                    f"The fixing weights of {vertex} are extreme: the largest is "
+                    f"{largest:.3g}, and "
                     f"{n:,.0f} rows count for {effective:,.0f}. The interval may be too short; "
                     f"consider restricting the data to where every value of {vertex} is plausible."
                 )
@@ -213,5 +230,7 @@ class Overlap:
         if rows := self._weight_rows():
             parts.append("effective n " + listing(f"{n:,.0f} for {v}" for v, _, n in rows))
         if self.clipped:
-            parts.append("clipped " + listing(f"{n:,.0f} rows of {v}" for v, n in self.clipped.items()))
+            parts.append(
+                "clipped " + listing(f"{n:,.0f} rows of {v}" for v, n in self.clipped.items())
+            )
         return "; ".join(parts)

@@ -143,7 +143,8 @@ def _select(graph: ADMG, selection: Any, last: str | None) -> list[Invariance]:
     for constraint in selection:
         # Vertices that have become covariates are conditioned on throughout.
         left, right, given = (
-            part & graph.position.keys() for part in (constraint.left, constraint.right, constraint.given)
+            part & graph.position.keys()
+            for part in (constraint.left, constraint.right, constraint.given)
         )
         key = frozenset([frozenset(left), frozenset(right)]), frozenset(given)
         if key in by_key:
@@ -163,6 +164,10 @@ def plan_checks(graph: ADMG, order: tuple[str, ...], last: str | None, selection
     used = found
     if selection != "all":
         keys = {c.key for c in _select(graph, selection, last)}
-        given = kernels.layout(graph, {c.vertex for c in found if c.kernel is None and c.key not in keys})
+        given = kernels.layout(
+            graph, {c.vertex for c in found if c.kernel is None and c.key not in keys}
+        )
         used = [c for c in _all_invariances(graph, given)[0] if c.key in keys]
-    return Plan(graph, given, None, tuple(used), len(used) == len(found) and not too_many, tuple(too_many))
+    return Plan(
+        graph, given, None, tuple(used), len(used) == len(found) and not too_many, tuple(too_many)
+    )

@@ -91,7 +91,9 @@ class Problem:
         if (functional := self.plan.functional) is not None and self.basis is not None:
             count, index = len(self.candidates), {}
             for vertex in functional.index:
-                held = [indexing.weights(c[vertex], vertex, self.layout, law) for c in self.candidates]
+                held = [
+                    indexing.weights(c[vertex], vertex, self.layout, law) for c in self.candidates
+                ]
                 index[vertex] = torch.stack(torch.broadcast_tensors(*held) * len(self.contrasts))
             weights = {
                 functional.treatment: self.contrasts.repeat_interleave(count, 0)[:, None, None],
@@ -100,8 +102,12 @@ class Problem:
             found.append(Functionals(functional.expression, self.targets, weights, index))
         for block, rows in self.active:
             kernel = kernel_of(block.invariance, self.plan)
-            weights = {a: self._axis(law, a, a == block.axes[-1])[r] for a, r in zip(block.axes, rows.T)}
-            index = {v: indexing.weights(Setting(), v, self.layout, law)[None] for v in index_of(kernel)}
+            weights = {
+                a: self._axis(law, a, a == block.axes[-1])[r] for a, r in zip(block.axes, rows.T)
+            }
+            index = {
+                v: indexing.weights(Setting(), v, self.layout, law)[None] for v in index_of(kernel)
+            }
             found.append(Functionals(kernel, len(rows), weights, index))
         return found
 
@@ -127,7 +133,13 @@ def layout_of(
 ) -> Layout:
     kept = plan.graph.vertices if vertices is None else vertices
     moments = outcome if outcome and outcome in kept and not blocks[outcome][0].discrete else None
-    return Layout({v: plan.given[v] for v in kept}, {v: blocks[v] for v in kept}, covariates, moments, features)
+    return Layout(
+        {v: plan.given[v] for v in kept},
+        {v: blocks[v] for v in kept},
+        covariates,
+        moments,
+        features,
+    )
 
 
 def pose(
@@ -141,7 +153,9 @@ def pose(
     """Take the constraints that fit the limits, cheapest first, and the tables that they need."""
     outcome = plan.functional.outcome if plan.functional else whole.outcome
     shapes: dict[str, Shape] = {
-        v: (max(2, len(whole.blocks[v])), True) if v in whole.continuous else (whole.sizes[v] - 1, False)
+        v: (max(2, len(whole.blocks[v])), True)
+        if v in whole.continuous
+        else (whole.sizes[v] - 1, False)
         for v in whole.parents
     }
     if outcome is not None and whole.outcome == outcome and basis is not None:
@@ -150,7 +164,9 @@ def pose(
     strata = math.prod(whole.strata.values())
     per_row = whole.by_row or strata > 256
     rows = 1 if per_row else strata
-    room, work = (MOST_DIRECTIONS_PER_ROW, _MOST_WORK_PER_ROW) if per_row else (MOST_DIRECTIONS, _MOST_WORK)
+    room, work = (
+        (MOST_DIRECTIONS_PER_ROW, _MOST_WORK_PER_ROW) if per_row else (MOST_DIRECTIONS, _MOST_WORK)
+    )
     expressions = [plan.functional.expression] if plan.functional else []
     for expression in expressions:
         require_small(_widest(expression, sizes), whole)
@@ -168,10 +184,15 @@ def pose(
     chosen = tuple(c for c in kernels if c in used)
     blocks = directions.enumerate_directions(chosen, tuple(shapes.items()))
     if basis is not None:  # a discrete outcome may have fewer tests than contrasts
-        trimmed = [(b, b.rows[b.rows[:, -1] <= len(basis.tests)] if b.axes[-1] == outcome else b.rows) for b in blocks]
+        trimmed = [
+            (b, b.rows[b.rows[:, -1] <= len(basis.tests)] if b.axes[-1] == outcome else b.rows)
+            for b in blocks
+        ]
         blocks = tuple(Directions(b.invariance, b.axes, rows) for b, rows in trimmed if len(rows))
     expressions += [kernel_of(b.invariance, plan) for b in blocks]
-    needed = [v for e in expressions for v in tables_in(e)] if plan.functional else list(whole.parents)
+    needed = (
+        [v for e in expressions for v in tables_in(e)] if plan.functional else list(whole.parents)
+    )
     kept = ancestry(whole.parents, tuple(needed))
     layout = layout_of(plan, whole.blocks, whole.covariates, whole.outcome, whole.features, kept)
     built = [_widest(e, sizes) for e in expressions] + [(*plan.given[v], v) for v in kept]
@@ -179,7 +200,17 @@ def pose(
     require_small(largest, layout)
     left_out = tuple(c for c in kernels if c not in used)
     orders = basis.orders if basis else (1,)
-    return Problem(plan, layout, basis, contrasts, candidates, blocks, left_out, cells(largest, whole.sizes), orders)
+    return Problem(
+        plan,
+        layout,
+        basis,
+        contrasts,
+        candidates,
+        blocks,
+        left_out,
+        cells(largest, whole.sizes),
+        orders,
+    )
 
 
 @lru_cache(maxsize=4096)

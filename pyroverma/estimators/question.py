@@ -43,11 +43,15 @@ def identified(graph: ADMG, order: tuple[str, ...], treatment: str, outcome: str
     return graph.identify(treatment, outcome)
 
 
-def ask(drawn: ADMG, frame: Any, treatment: str | None, outcome: str | None, options: Options) -> Question:
+def ask(
+    drawn: ADMG, frame: Any, treatment: str | None, outcome: str | None, options: Options
+) -> Question:
     baseline = options.covariates + options.by
     for name in drawn.require([v for v in (treatment, outcome) if v is not None]):
         if name in baseline:
-            raise GraphError(f"{name} is the treatment or outcome, and cannot be in covariates= or by=.")
+            raise GraphError(
+                f"{name} is the treatment or outcome, and cannot be in covariates= or by=."
+            )
     if drawn.fixed:
         raise GraphError("Data are analysed with the graph before any fixing.")
     graph = given_baseline(drawn, baseline)
@@ -56,7 +60,10 @@ def ask(drawn: ADMG, frame: Any, treatment: str | None, outcome: str | None, opt
     variables = (*(c for c in options.covariates if c not in options.by), *graph.vertices)
     listed = options.blocks or {}
     available = list(frame.columns)
-    columns = {v: names(listed[v]) if v in listed else frames.block_columns(v, available) for v in variables}
+    columns = {
+        v: names(listed[v]) if v in listed else frames.block_columns(v, available)
+        for v in variables
+    }
     _require_known(options, graph, columns)
     roles: dict[str, Role] = {}
     for variable, block in columns.items():
@@ -85,10 +92,19 @@ def _require_known(options: Options, graph: ADMG, columns: Mapping[str, tuple[st
     ):
         for name in given:
             if name not in allowed:
-                raise OptionError(f"{option}= names {name!r}, which is not modelled. {suggest(name, allowed)}")
+                raise OptionError(
+                    f"{option}= names {name!r}, which is not modelled. {suggest(name, allowed)}"
+                )
 
 
-def _role(variable: str, name: str, graph: ADMG, treatment: str | None, outcome: str | None, options: Options) -> Role:
+def _role(
+    variable: str,
+    name: str,
+    graph: ADMG,
+    treatment: str | None,
+    outcome: str | None,
+    options: Options,
+) -> Role:
     if {variable, name} & set(options.continuous):
         if variable == treatment:
             raise DataError(f"A continuous treatment, such as {treatment}, is not supported.")
@@ -105,7 +121,7 @@ def _role(variable: str, name: str, graph: ADMG, treatment: str | None, outcome:
 
 
 def _absorb_baseline(question: Question) -> Question:
-    """Make covariates of continuous vertices that need no density, as the rows are their support."""
+    """Make covariates of continuous vertices that need no density: the rows serve."""
     graph, treatment, outcome = question.graph, question.treatment, question.outcome
     assert treatment is not None and outcome is not None
     later = graph.descendants([treatment, outcome])
@@ -143,7 +159,9 @@ class Estimands:
         if isinstance(levels, str) and levels == "pairwise":
             wanted = tuple((b, a) for a, b in combinations(range(column.size), 2))
             if not 0 < len(wanted) <= math.comb(12, 2):
-                raise DataError(f"Pairwise contrasts need 2 to 12 levels, and {column.name} has {column.size}.")
+                raise DataError(
+                    f"Pairwise contrasts need 2 to 12 levels, and {column.name} has {column.size}."
+                )
             return Estimands(column, wanted, scale)
         levels = levels.tolist() if hasattr(levels, "tolist") else levels
         given = tuple(levels) if isinstance(levels, tuple | list) else (levels,)
@@ -154,12 +172,15 @@ class Estimands:
                 raise
             first, second = (column.labels or ())[:2]
             raise DataError(
-                f"{column.name} takes {listing(map(repr, column.labels or ()))}, so it is not clear "
+                f"{column.name} takes {listing(map(repr, column.labels or ()))}, so it is "
+                "not clear "
                 f"which to compare with which. Pass levels=({second!r}, {first!r}) "
                 f"(--levels {second},{first}) for the first against the second."
             ) from None
         if len(set(places)) != len(places) or len(places) not in (1, 2):
-            raise OptionError(f"levels must be one level, two different ones, or 'pairwise', not {levels!r}.")
+            raise OptionError(
+                f"levels must be one level, two different ones, or 'pairwise', not {levels!r}."
+            )
         if len(places) == 1 and scale != "difference":
             raise OptionError(f"scale={scale!r} compares two levels, and one was given.")
         return Estimands(column, (places,), scale)

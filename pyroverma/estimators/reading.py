@@ -45,16 +45,30 @@ class Reader:
 
     def _influence(self, records: Records) -> list[pd.DataFrame]:
         return [
-            _table({"influence": (self.scorer.outputs(part, stage, observed)[0][0] - self.mean) @ self.mix}, part)
+            _table(
+                {
+                    "influence": (self.scorer.outputs(part, stage, observed)[0][0] - self.mean)
+                    @ self.mix
+                },
+                part,
+            )
             for part, stage, observed in self.scorer.stages(records)
         ]
 
-    def _by_law(self, fn: Callable[[Law, Observed], dict[str, Tensor]], records: Records) -> list[pd.DataFrame]:
-        return [_table(fn(law, observed), part) for part, law, observed in self.scorer.nuisance.laws(records)]
+    def _by_law(
+        self, fn: Callable[[Law, Observed], dict[str, Tensor]], records: Records
+    ) -> list[pd.DataFrame]:
+        return [
+            _table(fn(law, observed), part)
+            for part, law, observed in self.scorer.nuisance.laws(records)
+        ]
 
     def _weights(self, law: Law, observed: Observed) -> dict[str, Tensor]:
         problem = self.scorer.problem
-        return {v: overlap.fixing_weight(problem, law, observed, v) for v in overlap.weighted_vertices(problem)}
+        return {
+            v: overlap.fixing_weight(problem, law, observed, v)
+            for v in overlap.weighted_vertices(problem)
+        }
 
     def _values(self, law: Law, observed: Observed) -> dict[str, Tensor]:
         layout, found = self.scorer.problem.layout, {}

@@ -19,10 +19,16 @@ class Remedy:
         text = f"Adding {' and '.join(self.edges)} would remove it"
         if self.identified is None:
             return text + "."
-        return text + (", and the effect would still be identified." if self.identified else ", but the effect would then not be identified.")
+        return text + (
+            ", and the effect would still be identified."
+            if self.identified
+            else ", but the effect would then not be identified."
+        )
 
 
-def remedies(invariance: Invariance, graph: ADMG, treatment: str | None, outcome: str | None) -> tuple[Remedy, ...]:
+def remedies(
+    invariance: Invariance, graph: ADMG, treatment: str | None, outcome: str | None
+) -> tuple[Remedy, ...]:
     """Direct effects, or hidden common causes, between the two sides of the constraint."""
     pairs = [(other, invariance.vertex) for other in graph.ordered(invariance.ignored)]
     found = []

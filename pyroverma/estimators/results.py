@@ -69,9 +69,13 @@ class Estimate:
             raise OptionError(f"The level of an interval lies between 0 and 1, not at {level!r}.")
         center, se = self._linear()
         tail = (1 + level) / 2
-        half = se * float(special.ndtri(tail) if math.isinf(self.df) else special.stdtrit(self.df, tail))
+        half = se * float(
+            special.ndtri(tail) if math.isinf(self.df) else special.stdtrit(self.df, tail)
+        )
         ends = center - half, center + half
-        return ends if self.scale == "difference" else (math.exp(ends[0]), math.exp(min(ends[1], 700)))
+        return (
+            ends if self.scale == "difference" else (math.exp(ends[0]), math.exp(min(ends[1], 700)))
+        )
 
     @property
     def p_value(self) -> float:

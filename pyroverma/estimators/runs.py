@@ -47,10 +47,17 @@ def efficient_plan(question: Question) -> Plan:
     core = graph.ancestors(outcome)
     last = not question.discrete(outcome)
     selection = options.constraints
-    if not isinstance(selection, str) and selection and set(selection) == set(question.drawn.constraints()):
+    if (
+        not isinstance(selection, str)
+        and selection
+        and set(selection) == set(question.drawn.constraints())
+    ):
         selection = "all"
     plan = partial(plan_efficient, graph, graph.vertices, question.treatment, outcome, last)
-    found = plan(frozenset(v for v in graph.vertices if v not in core and not question.discrete(v)), selection)
+    found = plan(
+        frozenset(v for v in graph.vertices if v not in core and not question.discrete(v)),
+        selection,
+    )
     given = found.given[outcome]
     size = math.prod(question.blocks[v][0].size or 1 for v in given)
     if not core.issuperset(given) and size > question.data.n / 20 and not question.data.fractional:
@@ -76,15 +83,23 @@ def set_up(question: Question, plan: Plan, outcome: str | None) -> Setup:
     basis = None
     if outcome is not None:
         least, richest = _RICH_FROM[kind]
-        rich = plan.functional is not None and (data.n >= least or (data.fractional and kind == "saturated"))
-        basis = outcome_basis(options.basis, question.blocks[outcome][0], options.event, richest if rich else 1)
+        rich = plan.functional is not None and (
+            data.n >= least or (data.fractional and kind == "saturated")
+        )
+        basis = outcome_basis(
+            options.basis, question.blocks[outcome][0], options.event, richest if rich else 1
+        )
     parts, even = data.parts, options.counts is None
     rows = Source(parts, Groups.deal(1, 1, 0), basis.features if basis else None)
     units = data.clusters or data.rows
     if rows.in_memory and not even and kind != "ml" and options.inference != "wald":
         parts = [parts[0].split()]
         units, even = data.clusters or len(parts[0].position), bool((parts[0].weight == 1).all())
-    costly = kind != "saturated" and layout.by_row and (bool(layout.continuous) or data.rows > 20_000)
+    costly = (
+        bool(layout.continuous)
+        or (layout.by_row and data.rows > 20_000)
+        or len(layout.parents) > 12
+    )
     count = inference.group_count(options, kind, costly)
     if kind == "saturated":
         count = min(count, max(20, (1 << 22) // layout.saturated_cells()))
@@ -96,19 +111,28 @@ def set_up(question: Question, plan: Plan, outcome: str | None) -> Setup:
     return Setup(question, outcome, kind, reason, basis, rows, source, even)
 
 
-def problem_for(setup: Setup, plan: Plan, contrasts: Tensor | None, fixed: Mapping[str, Any] | None = None) -> Problem:
+def problem_for(
+    setup: Setup, plan: Plan, contrasts: Tensor | None, fixed: Mapping[str, Any] | None = None
+) -> Problem:
     question, basis = setup.question, setup.basis
     options, data = question.options, question.data
     features = len(basis.target) if basis else 1
     whole = layout_of(plan, question.blocks, question.covariates, setup.outcome, features)
     candidates = []
     if plan.functional is not None:
-        candidates = indexing.candidates(plan.functional.index, whole, options.densities or {}, fixed or {})
+        candidates = indexing.candidates(
+            plan.functional.index, whole, options.densities or {}, fixed or {}
+        )
     contrasts = torch.zeros(0, 0) if contrasts is None else contrasts
-    problem = pose(plan, whole, basis, contrasts, candidates, math.inf if data.fractional else data.n)
+    problem = pose(
+        plan, whole, basis, contrasts, candidates, math.inf if data.fractional else data.n
+    )
     layout = problem.layout
     if setup.kind in ("saturated", "oracle"):
-        largest = max(((*parents, v) for v, parents in layout.parents.items()), key=lambda a: cells(a, layout.sizes))
+        largest = max(
+            ((*parents, v) for v, parents in layout.parents.items()),
+            key=lambda a: cells(a, layout.sizes),
+        )
         require_small(largest, layout, math.prod(layout.strata.values()))
     else:
         margin = widest_margin(layout)
@@ -124,15 +148,8 @@ def fit_nuisance(setup: Setup, layout: Layout) -> tuple[Fitted, list[CellCounts]
     if setup.kind == "saturated":
         strict = options.unsupported == "raise" or not setup.reason
         fitted = fitting.fit_saturated(layout, source, strict, options.unsupported == "extrapolate")
-        assert isinstance(fitted.main, Saturated)
-        tables = []
-        for vertex, counts in fitted.main.counts.items():
-            columns = layout.inputs(vertex)
-            counts = counts[0].reshape([c.size for c in columns])
-            # A combination of covariates that nobody has is no part of the population.
-            absent = (fitted.main.law.row_mass[0] == 0).view([*layout.strata.values(), *[1] * len(layout.parents[vertex])])  # type: ignore[index]
-            tables.append(CellCounts(vertex, columns, counts, absent))
-        return fitted, tables
+        assert fitted.saturated is not None
+        return fitted, _saturated_cells(fitted.saturated)
     if setup.kind == "oracle":
         return oracle_tables(setup, layout, options.nuisance.population), []
     counts = fitting.cell_counts(layout, source)
@@ -140,8 +157,24 @@ def fit_nuisance(setup: Setup, layout: Layout) -> tuple[Fitted, list[CellCounts]
         fitted = fitting.fit_glm(layout, source, choices, data.rows)
     else:
         fitted = fitting.fit_ml(layout, source, choices, data.rows, options.folds, options.seed)
-    tables = [CellCounts(v, [data.columns[name] for name in layout.cells(v)], c) for v, c in counts.items()]
+    tables = [
+        CellCounts(v, [data.columns[name] for name in layout.cells(v)], c)
+        for v, c in counts.items()
+    ]
     return fitting.guarded(fitted, counts, options.unsupported, options.clip), tables
+
+
+def _saturated_cells(saturated: Saturated) -> list[CellCounts]:
+    layout, mass, tables = saturated.layout, saturated.law.row_mass, []
+    assert mass is not None
+    for vertex, counts in saturated.counts.items():
+        columns = layout.inputs(vertex)
+        # A combination of covariates that nobody has is no part of the population.
+        absent = (mass[0] == 0).view([*layout.strata.values(), *[1] * len(layout.parents[vertex])])
+        tables.append(
+            CellCounts(vertex, columns, counts[0].reshape([c.size for c in columns]), absent)
+        )
+    return tables
 
 
 def oracle_tables(setup: Setup, layout: Layout, population: Any) -> Fitted:
@@ -153,7 +186,10 @@ def oracle_tables(setup: Setup, layout: Layout, population: Any) -> Fitted:
         if column.discrete and column.name in population:
             unshared = set(population[column.name]) ^ set(column.labels or ())
             if unshared:
-                raise DataError(f"The oracle and the data differ in the values of {column.name}: {listing(unshared)}.")
+                raise DataError(
+                    f"The oracle and the data differ in the values of {column.name}: "
+                    f"{listing(unshared)}."
+                )
     roles: Any = dict.fromkeys(columns, "continuous")
     known = load(population, roles, counts=population.columns[-1], known=columns)
     source = Source(known.parts, Groups.deal(1, 1, 0), setup.rows.features)

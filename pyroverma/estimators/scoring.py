@@ -72,7 +72,9 @@ class Scorer:
             return None
         return basis.modifiers(spec, self.problem.layout.covariates, records)
 
-    def outputs(self, records: Records, stage: Stage, observed: Observed) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    def outputs(
+        self, records: Records, stage: Stage, observed: Observed
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
         """(batch, record, output), its slope in g(Y), and each record's gap."""
         values, slope = pseudo_outcomes(stage.linear, stage.weights, observed)
         gap = None
@@ -81,15 +83,27 @@ class Scorer:
         if (modifiers := self.expansion(records)) is not None:
             count = len(self.problem.entry) - self.problem.targets
             kept = values.shape[-1] - count
-            which = torch.cat([torch.arange(kept), torch.arange(kept, kept + count).repeat(modifiers.shape[1])])
-            factor = torch.cat([modifiers[:, :1].expand(-1, kept), modifiers.repeat_interleave(count, 1)], 1)
+            which = torch.cat(
+                [torch.arange(kept), torch.arange(kept, kept + count).repeat(modifiers.shape[1])]
+            )
+            factor = torch.cat(
+                [modifiers[:, :1].expand(-1, kept), modifiers.repeat_interleave(count, 1)], 1
+            )
             values = values[..., which] * factor
             slope = None if slope is None else slope[:, :, which] * factor.unsqueeze(-1)
             if gap is not None:
-                gap = gap[:, :, which[:, None], which] * (factor.unsqueeze(-1) * factor.unsqueeze(-2))
+                gap = gap[:, :, which[:, None], which] * (
+                    factor.unsqueeze(-1) * factor.unsqueeze(-2)
+                )
         return values, slope, gap
 
-    def sums(self, records: Records, multipliers: Tensor | None = None, groups: int = 0, clusters: int = 0) -> Sums:
+    def sums(
+        self,
+        records: Records,
+        multipliers: Tensor | None = None,
+        groups: int = 0,
+        clusters: int = 0,
+    ) -> Sums:
         """With `groups`, for the data themselves, also what inference and diagnostics need."""
         total = None
         for part, stage, observed in self.stages(records):
@@ -98,7 +112,9 @@ class Scorer:
             weighted = weight.unsqueeze(-1) * values
             second = weighted.mT @ values
             if slope is not None and part.spread is not None:
-                within = (weight[..., None, None] * (slope @ part.spread)).transpose(1, 2).flatten(2)
+                within = (
+                    (weight[..., None, None] * (slope @ part.spread)).transpose(1, 2).flatten(2)
+                )
                 second = second + within @ slope.transpose(1, 2).flatten(2).mT
             gap = None if gap is None else (weight[..., None, None] * gap).sum(1)
             sums = Sums(weight.sum(1), weighted.sum(1), second, gap)
@@ -106,8 +122,12 @@ class Scorer:
                 terms = torch.cat([weight.T, weighted[0]], 1)
                 sums = sums._replace(
                     groups=totals(terms, part.group, groups),
-                    clusters=None if part.cluster is None else totals(terms, part.cluster, clusters),
-                    weights=overlap.weight_sums(self.problem, self.nuisance, stage.linear.law, observed, part),
+                    clusters=None
+                    if part.cluster is None
+                    else totals(terms, part.cluster, clusters),
+                    weights=overlap.weight_sums(
+                        self.problem, self.nuisance, stage.linear.law, observed, part
+                    ),
                 )
             total = add(total, sums)
         assert total is not None

@@ -20,7 +20,9 @@ def split(frame: Any, options: Options) -> Iterator[tuple[dict[str, Any], Any]]:
         yield {}, frame
         return
     if frames.is_dask(frame):
-        raise DataError("by= needs data in memory. Filter the Dask DataFrame to each subgroup instead.")
+        raise DataError(
+            "by= needs data in memory. Filter the Dask DataFrame to each subgroup instead."
+        )
     arrays = frames.extract(frame, frames.locate(options.by, list(frame.columns)))
     if arrays.kept is not None:
         kept = int(arrays.kept.sum())

@@ -37,7 +37,9 @@ def _tilted_sums(
         law, table = stage.linear.law, stage.linear.law.tables[outcome]
         weights = torch.nn.functional.pad(plug_in, (0, len(problem.entry) - problem.targets))
         clever = influence.scores(stage.linear, weights, outcome)
-        shift = torch.einsum("e,brecl->brcl", tilt, clever).reshape(*clever.shape[:2], *table.values.shape[2:])
+        shift = torch.einsum("e,brecl->brcl", tilt, clever).reshape(
+            *clever.shape[:2], *table.values.shape[2:]
+        )
         if table.covariance is None:
             values = (table.values.clamp_min(1e-9).log() + shift).softmax(-1).clamp_min(1e-13)
         else:
@@ -62,7 +64,9 @@ def target(fit: Fit, label: int, bounds: tuple[float, float]) -> Targeted:
     plug_in = mix[min(label, len(problem.candidates)), :, : problem.targets]
 
     def evaluate(tilt: np.ndarray) -> Targeted:
-        task = partial(_tilted_sums, scorer=fit.scorer, plug_in=plug_in, tilt=torch.tensor(tilt), bounds=bounds)
+        task = partial(
+            _tilted_sums, scorer=fit.scorer, plug_in=plug_in, tilt=torch.tensor(tilt), bounds=bounds
+        )
         means = fit.source.sum(task, fit.scorer.chunk(1)) / fit.sums.weight
         return Targeted(means[:estimands], mix[label] @ means[estimands:] - means[:estimands])
 

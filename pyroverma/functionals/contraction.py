@@ -23,7 +23,9 @@ class Factor(NamedTuple):
             return self.values
         order = [_LEAD + self.axes.index(a) for a in axes if a in self.axes]
         values = self.values if order == sorted(order) else self.values.permute(0, 1, 2, *order)
-        return values[(slice(None),) * _LEAD + tuple(slice(None) if a in self.axes else None for a in axes)]
+        return values[
+            (slice(None),) * _LEAD + tuple(slice(None) if a in self.axes else None for a in axes)
+        ]
 
 
 class _Step(NamedTuple):
@@ -33,9 +35,12 @@ class _Step(NamedTuple):
 
 
 @lru_cache(maxsize=4096)
-def _schedule(inputs: tuple[Axes, ...], over: Axes, sizes: frozenset[tuple[str, int]]) -> list[_Step]:
+def _schedule(
+    inputs: tuple[Axes, ...], over: Axes, sizes: frozenset[tuple[str, int]]
+) -> list[_Step]:
     """Greedy elimination: always the variable whose factors make the smallest product."""
-    size, live, steps = dict(sizes), dict(enumerate(inputs)), []
+    size, live = dict(sizes), dict(enumerate(inputs))
+    steps: list[_Step] = []
 
     def product(members: Sequence[int]) -> Axes:
         widest = sorted(members, key=lambda i: -len(live[i]))
@@ -49,7 +54,9 @@ def _schedule(inputs: tuple[Axes, ...], over: Axes, sizes: frozenset[tuple[str, 
         members.sort(key=lambda i: len(live[i]))
         for i in members:
             del live[i]
-        summed = tuple(a for a in axes if a in left and not any(a in rest for rest in live.values()))
+        summed = tuple(
+            a for a in axes if a in left and not any(a in rest for rest in live.values())
+        )
         left = [v for v in left if v not in summed]
         live[len(inputs) + len(steps)] = tuple(a for a in axes if a not in summed)
         steps.append(_Step(tuple(members), axes, summed))
@@ -70,9 +77,7 @@ def contract(factors: Sequence[Factor], over: Collection[str]) -> Factor:
     return done[-1]
 
 
-def evaluate(
-    root: Expression, tables: Mapping[str, Factor], index: Mapping[str, Tensor]
-) -> Factor:
+def evaluate(root: Expression, tables: Mapping[str, Factor], index: Mapping[str, Tensor]) -> Factor:
     """The expression's value. `index` weights the values of each pinned vertex."""
     done: dict[Expression, Factor] = {}
     for node in nodes(root):
@@ -119,7 +124,9 @@ def parent_mass(tables: Mapping[str, Factor], vertex: str) -> Tensor:
     if not parents:
         return tables[vertex].values.new_ones(1, 1)
     above = ancestry({v: f.axes[:-1] for v, f in tables.items()}, parents)
-    return contract([tables[v] for v in above], [v for v in above if v not in parents]).over(parents)[0]
+    return contract([tables[v] for v in above], [v for v in above if v not in parents]).over(
+        parents
+    )[0]
 
 
 def ancestry(parents: Mapping[str, Axes], start: Axes) -> Axes:

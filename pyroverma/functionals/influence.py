@@ -87,7 +87,9 @@ def covariance(linear: Linearisation, noise: Mapping[str, Tensor] | None = None)
             weighted = gradient * (p / mass)
         else:
             spread = table.flat(noise[vertex] if noise else table.covariance, 2).unsqueeze(2)
-            weighted = sum(gradient[..., k, None] * row for k, row in enumerate(spread.unbind(-2))) / mass
+            weighted = (
+                sum(gradient[..., k, None] * row for k, row in enumerate(spread.unbind(-2))) / mass
+            )
         _add(total, linear.which[vertex], weighted.flatten(3) @ gradient.flatten(3).mT)
     return total
 

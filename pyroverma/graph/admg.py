@@ -197,34 +197,32 @@ class ADMG:
 
     def fixable(self, vertex: str) -> bool:
         """Whether the vertex is random and has no other descendant in its district."""
-        both = self.district(vertex) & self.descendants(vertex)
-        return vertex not in self.fixed and both == {vertex}
+        return vertex not in self.fixed and not self._obstacles(vertex, self.position)
+
+    def _obstacles(self, vertex: str, random: Collection[str]) -> frozenset[str]:
+        return self.district(vertex, random) & reach([vertex], self.children, random) - {vertex}
 
     def fixing_sequence(self, vertices: Names) -> tuple[str, ...]:
         """An order in which the vertices can be fixed: the given one, where it is valid."""
-        graph, left, sequence = self, list(dict.fromkeys(self.require(vertices))), []
+        left, sequence = list(dict.fromkeys(self.require(vertices))), []
+        for vertex in self.fixed.intersection(left):
+            raise GraphError(f"{vertex} is already fixed.")
+        random = set(self.vertices)
         while left:
-            vertex = next((v for v in left if graph.fixable(v)), None)
-            if vertex is None:
-                stuck = left[0]
-                if stuck in graph.fixed:
-                    raise GraphError(f"{stuck} is already fixed.")
-                both = graph.district(stuck) & graph.descendants(stuck) - {stuck}
+            found = next((v for v in left if not self._obstacles(v, random)), None)
+            if found is None:
                 raise GraphError(
-                    f"{stuck} cannot be fixed: its district holds its descendant "
-                    f"{', '.join(self.ordered(both))}."
+                    f"{left[0]} cannot be fixed: its district holds its descendant "
+                    f"{', '.join(self.ordered(self._obstacles(left[0], random)))}."
                 )
-            left.remove(vertex)
-            sequence.append(vertex)
-            graph = graph.cut([vertex])
+            left.remove(found)
+            random.remove(found)
+            sequence.append(found)
         return tuple(sequence)
 
     def fix(self, *vertices: str) -> ADMG:
         """The conditional ADMG after fixing the vertices."""
-        return self.cut(self.fixing_sequence(vertices))
-
-    def cut(self, vertices: Collection[str]) -> ADMG:
-        """Remove every arrowhead into the vertices and mark them fixed, fixable or not."""
+        self.fixing_sequence(vertices)
         return ADMG(
             self.vertices,
             (edge for edge in self.directed if edge[1] not in vertices),

@@ -82,7 +82,9 @@ class Invariance:
         return argument in self.ignored and other.ignored | other.given <= self.ignored | self.given
 
 
-def invariances(graph: ADMG, vertex: str, given: kernels.Layout, ordinary_only: bool = False) -> list[Invariance]:
+def invariances(
+    graph: ADMG, vertex: str, given: kernels.Layout, ordinary_only: bool = False
+) -> list[Invariance]:
     """The constraints on one vertex given the earlier ones, without those that others imply."""
     found = list(islice(_steps(graph, vertex, given), 1 if ordinary_only else None))
     found.sort(key=lambda c: (-len(c.ignored | c.given), -len(c.ignored)))
@@ -134,15 +136,15 @@ def _fewest_fixings(graph: ADMG, invariance: Invariance) -> frozenset[str]:
     arguments = invariance.ignored | invariance.given
     relevant = graph.ancestors(arguments | {invariance.vertex})
     everything = relevant - invariance.random
-    dag = graph.canonical_dag()
+    edges = [edge for edge in graph.canonical_dag().edges if edge[1] in relevant]
 
     def same_conditional(fixed: frozenset[str]) -> bool:
         # Rules 2 and 3 of the do-calculus: a switch on each other vertex must not reach ours.
-        cut = nx.DiGraph(edge for edge in dag.edges if edge[1] not in fixed)
-        cut.add_nodes_from(graph.vertices)
         switches = {(v,) for v in everything - (fixed & arguments)}
-        cut.add_edges_from((switch, switch[0]) for switch in switches)
-        return bool(nx.is_d_separator(cut, {invariance.vertex}, switches, set(arguments)))
+        dag = nx.DiGraph(edge for edge in edges if edge[1] not in fixed)
+        dag.add_nodes_from(relevant)
+        dag.add_edges_from((switch, switch[0]) for switch in switches)
+        return bool(nx.is_d_separator(dag, {invariance.vertex}, switches, set(arguments)))
 
     def fixable(fixed: frozenset[str]) -> bool:
         try:
@@ -163,7 +165,7 @@ def _fewest_fixings(graph: ADMG, invariance: Invariance) -> frozenset[str]:
     fixed = frozenset(graph.vertices) - (invariance.random & relevant)
     while True:
         smaller = (fixed - {vertex} for vertex in graph.ordered(fixed - needed))
-        found = next((s for s in smaller if same_conditional(s) and fixable(s)), None)
+        found = next((s for s in smaller if fixable(s) and same_conditional(s)), None)
         if found is None:
             return fixed
         fixed = found

@@ -91,7 +91,7 @@ class _Reader:
         if not self.dagitty and kind not in ("end", "eof") and token not in (",", "}"):
             self.fail("expected an arrow, or a ; between statements.")
         if not self.dagitty and token == ",":
-            # "A -> B, C" and "A, B -> C" could each mean one edge or two; "A -> B, C -> D" is clear.
+            # "A -> B, C" and "A, B -> C" may mean one edge or two; "A -> B, C -> D" is clear.
             arrow_follows = re.match(r",[^,;\n}]*(->|<-|→|←|↔)", self.text[self.at :])
             if bool(arrow_follows) != (len(seen) > len(left)):
                 self.fail("write several ends of an arrow in braces, as in A -> {B, C}.")

@@ -137,12 +137,16 @@ class CausalModel:
             if site and site.discrete and not site.deterministic:
                 whole = not exact.frac().any()
                 if not (whole and visit.fn.support.check(forced[name]).all()):
-                    raise ModelError(f"{name} cannot be set to {value!r}: it never takes that value.")
+                    raise ModelError(
+                        f"{name} cannot be set to {value!r}: it never takes that value."
+                    )
         return forced
 
     def _require(self, name: str) -> str:
         if name not in self._sites.units:
-            raise ModelError(f"{name!r} is no site of the model. {suggest(name, self._sites.units)}")
+            raise ModelError(
+                f"{name!r} is no site of the model. {suggest(name, self._sites.units)}"
+            )
         return name
 
     @contextmanager

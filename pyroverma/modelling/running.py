@@ -96,7 +96,9 @@ class _Chooser(Messenger):
 class Program:
     """A model with its arguments, and the parameters that it would have added to the store."""
 
-    def __init__(self, fn: Callable[..., Any], args: tuple[Any, ...], kwargs: Mapping[str, Any]):
+    def __init__(
+        self, fn: Callable[..., Any], args: tuple[Any, ...], kwargs: Mapping[str, Any]
+    ) -> None:
         self.fn, self.args, self.kwargs = fn, args, dict(kwargs)
         self._own: dict[str, dict[str, Any]] = {"params": {}, "constraints": {}}
 

@@ -71,7 +71,9 @@ def _try(program: Program, choose: running.Choose, **options: Any) -> Trace | No
         return None
 
 
-def _replay(program: Program, base: Trace, changes: Mapping[str, Tensor], seed: int) -> Trace | None:
+def _replay(
+    program: Program, base: Trace, changes: Mapping[str, Tensor], seed: int
+) -> Trace | None:
     held = {n: v.value for n, v in base.items() if v.plates or not _transparent(n, base)}
     with running.seeded(seed):
         trace = _try(program, holding(held | dict(changes)))

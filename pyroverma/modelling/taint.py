@@ -15,9 +15,11 @@ _FIRST_IS_SHAPE = {
     f"{kind}_like" for kind in ("zeros", "ones", "empty", "full", "rand", "randn", "randint")
 } | {f"new_{kind}" for kind in ("zeros", "ones", "empty", "full", "tensor")}
 _REST_IS_SHAPE = {"expand_as", "type_as", "view_as", "reshape_as", "to"}
-_ESCAPES = {"item", "tolist", "numpy"} | {
-    f"__{kind}__" for kind in ("bool", "float", "int", "index", "array", "contains")
-} | {"equal", "allclose", "is_nonzero"}
+_ESCAPES = (
+    {"item", "tolist", "numpy"}
+    | {f"__{kind}__" for kind in ("bool", "float", "int", "index", "array", "contains")}
+    | {"equal", "allclose", "is_nonzero"}
+)
 
 
 class Taint(TorchFunctionMode):

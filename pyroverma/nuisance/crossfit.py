@@ -29,7 +29,8 @@ def assign_folds(records: Records, discrete: list[Column], folds: int, seed: int
     if len(first) < 2 * folds:
         kind = "rows" if records.cluster is None else "clusters"
         raise DataError(
-            f"{len(first)} {kind} are too few for {folds} folds. Use nuisance='glm' or fewer folds=."
+            f"{len(first)} {kind} are too few for {folds} folds. Use nuisance='glm' or "
+            "fewer folds=."
         )
     keys = [np.random.default_rng(seed).random(len(first))]
     rarest = np.full(len(first), np.inf)
@@ -92,7 +93,11 @@ class CrossFit:
                     parents = layout.columns(layout.parents[vertex])
                     learner = SmoothLearner(Terms.interacting(inputs, parents), seed)
                 else:
-                    formula = None if choice == "glm" else Formula.of(choice, vertex, inputs, records.columns)
+                    formula = (
+                        None
+                        if choice == "glm"
+                        else Formula.of(choice, vertex, inputs, records.columns)
+                    )
                     learner, scale = GlmLearner(formula or Additive(inputs)), None
                 density, cells = None, layout.cells(vertex) if vertex == layout.outcome else None
                 if cells is None and not column.discrete:
@@ -126,7 +131,9 @@ class CrossFit:
             else:
                 metric, baseline = "log loss", math.log(2 * math.pi * math.e) / 2
             loss = total / float(self.records.weight.sum())
-            rows.append({"column": column.name, "metric": metric, "held_out": loss, "baseline": baseline})
+            rows.append(
+                {"column": column.name, "metric": metric, "held_out": loss, "baseline": baseline}
+            )
         return rows
 
 
@@ -141,4 +148,8 @@ def _loss(conditional: Conditional, column: Column, records: Records) -> Tensor:
             warped = conditional.warp.forward(records.columns[column.name])
             log_scale = at_records(conditional.log_scale, records)[:, 0]
             noise = (warped - at_records(conditional.location, records)[:, 0]) / log_scale.exp()
-            return log_scale + conditional.warp.log_stretch(warped) - conditional.noise.log_density(noise)
+            return (
+                log_scale
+                + conditional.warp.log_stretch(warped)
+                - conditional.noise.log_density(noise)
+            )

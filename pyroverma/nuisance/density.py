@@ -93,7 +93,11 @@ class DensityLearner:
         """The warp under which a linear normal model is most likely."""
         low, high = self.column.quantiles[0], self.column.quantiles[-1]
         margins = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
-        warps = [Warp(), *(Warp(1, low - m) for m in margins), *(Warp(-1, high + m) for m in margins)]
+        warps = [
+            Warp(),
+            *(Warp(1, low - m) for m in margins),
+            *(Warp(-1, high + m) for m in margins),
+        ]
         warped = torch.stack([w.forward(records.columns[self.column.name]) for w in warps], 1)
         root = records.weight.sqrt()[:, None]
         x = Additive(self.inputs).matrix(records.columns, len(records))
@@ -108,7 +112,9 @@ class DensityLearner:
     def _mixture(self, noise: Tensor, weight: Tensor) -> Mixture:
         rng = np.random.default_rng(self.seed)
         if (weight != weight[0]).any() or len(noise) > 10_000:
-            chosen = rng.choice(len(noise), min(len(noise), 10_000), p=(weight / weight.sum()).numpy())
+            chosen = rng.choice(
+                len(noise), min(len(noise), 10_000), p=(weight / weight.sum()).numpy()
+            )
             noise = noise[chosen]
         values = noise.numpy()[:, None]
         if self.components == 1 or len(values) < 50:
@@ -133,4 +139,6 @@ class DensityLearner:
         self.components = best.n_components
         if self.components == 1:
             return Mixture()
-        return Mixture(tuple(best.weights_), tuple(best.means_[:, 0]), tuple(best.covariances_[:, 0] ** 0.5))
+        return Mixture(
+            tuple(best.weights_), tuple(best.means_[:, 0]), tuple(best.covariances_[:, 0] ** 0.5)
+        )

@@ -50,7 +50,7 @@ class Additive:
         return torch.cat([torch.ones(rows, 1, dtype=torch.float64), *effects], 1)
 
     def predict(self, coefficients: Tensor, grid: Grid) -> Tensor:
-        """The linear predictor, from (batch, term, output) coefficients, without the full matrix."""
+        """The linear predictor, from (batch, term, output) coefficients, with no full matrix."""
         total, at = spread_out(coefficients[:, 0], grid), 1
         for column in self.inputs:
             for term in main_effect(column, grid[column.name]).unbind(-1):
@@ -79,7 +79,9 @@ class Formula:
         grid = dict(sample)
         for column in inputs:  # show every level, however rare
             extra = torch.arange(max(c.size for c in inputs)) % max(column.size, 1)
-            grid[column.name] = torch.cat([sample[column.name], extra if column.discrete else sample[column.name][extra]])
+            grid[column.name] = torch.cat(
+                [sample[column.name], extra if column.discrete else sample[column.name][extra]]
+            )
         shape = grid[inputs[0].name].shape if inputs else (rows,)
         try:
             matrix = formulaic.model_matrix(right, as_users_frame(inputs, grid, shape), context={})

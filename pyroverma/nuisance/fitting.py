@@ -33,6 +33,7 @@ class Fitted:
     description: str
     batched: bool = True
     held_out: list[dict[str, Any]] = field(default_factory=list)
+    saturated: Saturated | None = None  # `main`, when it is the data's own empirical law
 
 
 def choose(requested: Any, layout: Layout, data: Dataset) -> tuple[str, str]:
@@ -63,7 +64,8 @@ def choose(requested: Any, layout: Layout, data: Dataset) -> tuple[str, str]:
 
 def fit_saturated(layout: Layout, source: Source, strict: bool, extrapolate: bool) -> Fitted:
     counts = Counts.collect(layout, source, strict, extrapolate)
-    return Fitted(counts.fit(None), counts.fit, "saturated")
+    main = counts.fit(None)
+    return Fitted(main, counts.fit, "saturated", saturated=main)
 
 
 def fit_glm(layout: Layout, source: Source, choices: Mapping[str, Any], rows: int) -> Fitted:
@@ -73,8 +75,12 @@ def fit_glm(layout: Layout, source: Source, choices: Mapping[str, Any], rows: in
     for vertex, block in layout.blocks.items():
         for i, column in enumerate(block):
             inputs = layout.inputs(vertex) + block[:i]
-            formula = Formula.of(formulas[vertex], vertex, inputs, sample) if vertex in formulas else None
-            start[column.name] = glm.Regression(column, formula or Additive(inputs), vertex == layout.outcome)
+            formula = (
+                Formula.of(formulas[vertex], vertex, inputs, sample) if vertex in formulas else None
+            )
+            start[column.name] = glm.Regression(
+                column, formula or Additive(inputs), vertex == layout.outcome
+            )
     main = glm.fit_regressions(start, source, None)
     return Fitted(
         Models(layout, (glm.conditionals(layout, main, source, None),)),
@@ -132,7 +138,9 @@ def guarded(
             floors[vertex] = (shares / 10).clamp_max(0.01)
         elif clip:
             if clip * len(shares) >= 1:
-                raise OptionError(f"clip={clip} is too high for the {len(shares)} levels of {vertex}.")
+                raise OptionError(
+                    f"clip={clip} is too high for the {len(shares)} levels of {vertex}."
+                )
             floors[vertex] = torch.full_like(shares, clip)
     guards = {"floors": floors, "empty": {} if unsupported == "extrapolate" else empty}
     refit = partial(_with_guards, fitted.refit, guards)

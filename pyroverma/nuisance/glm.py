@@ -47,7 +47,11 @@ class Regression:
         if self.of_features:
             return records.features
         values = records.columns[self.column.name].unsqueeze(-1)
-        return (values == torch.arange(1, self.column.size)).double() if self.column.discrete else values
+        return (
+            (values == torch.arange(1, self.column.size)).double()
+            if self.column.discrete
+            else values
+        )
 
 
 def _with_reference(logits: Tensor) -> Tensor:
@@ -58,7 +62,7 @@ def _newton_sums(
     records: Records, fits: Mapping[str, Regression], multipliers: Tensor | None
 ) -> dict[str, tuple[Tensor, ...]]:
     weight = records.weights(multipliers)  # (batch, record)
-    sums = {}
+    sums: dict[str, tuple[Tensor, ...]] = {}
     for name, fit in fits.items():
         x, y = fit.design.matrix(records.columns, len(records)), fit.response(records)
         linear = torch.zeros_like(y)[None] if fit.coefficients is None else x @ fit.coefficients
@@ -67,7 +71,13 @@ def _newton_sums(
             mean = (linear - normaliser.unsqueeze(-1)).exp()
             loss = normaliser - (linear * y).sum(-1)
             rows = [
-                torch.cat([_gram(x, weight * p * (float(j == k) - q)) for k, q in enumerate(mean.unbind(-1))], 2)
+                torch.cat(
+                    [
+                        _gram(x, weight * p * (float(j == k) - q))
+                        for k, q in enumerate(mean.unbind(-1))
+                    ],
+                    2,
+                )
                 for j, p in enumerate(mean.unbind(-1))
             ]
             hessian = torch.cat(rows, 1) if rows else x.new_zeros(len(weight), 0, 0)
@@ -92,7 +102,9 @@ def fit_regressions(
         if not moving:
             break
         active = {name: fits[name] for name in moving}
-        sums = source.sum(partial(_newton_sums, fits=active, multipliers=multipliers), _chunk(multipliers))
+        sums = source.sum(
+            partial(_newton_sums, fits=active, multipliers=multipliers), _chunk(multipliers)
+        )
         for name, (n, loss, score, hessian) in sums.items():
             fit = fits[name]
             here = torch.zeros_like(score) if fit.coefficients is None else fit.coefficients
@@ -146,6 +158,7 @@ def _spreads(
 ) -> dict[str, tuple[Tensor, Tensor]]:
     found = {}
     for name, fit in fits.items():
+        assert fit.coefficients is not None
         fitted = fit.design.matrix(records.columns, len(records)) @ fit.coefficients
         cells = layout.cells(layout.outcome) if fit.of_features and layout.outcome else {}
         residual = fit.response(records) - fitted
@@ -157,7 +170,9 @@ def conditionals(
     layout: Layout, fits: Mapping[str, Regression], source: Source, multipliers: Tensor | None
 ) -> dict[str, Conditional]:
     """Complete the regressions: a continuous vertex is normal, with constant variance."""
-    found: dict[str, Conditional] = {n: Probabilities(f) for n, f in fits.items() if f.column.discrete}
+    found: dict[str, Conditional] = {
+        n: Probabilities(f) for n, f in fits.items() if f.column.discrete
+    }
     if linear := {name: fit for name, fit in fits.items() if name not in found}:
         spreads = partial(_spreads, fits=linear, layout=layout, multipliers=multipliers)
         for name, (counts, squares) in source.sum(spreads, _chunk(multipliers)).items():

@@ -61,7 +61,9 @@ class Layout:
 
     def cells(self, vertex: str) -> dict[str, int]:
         """The discrete columns among the vertex's parents, with their numbers of levels."""
-        return {self.blocks[p][0].name: self.sizes[p] for p in self.parents[vertex] if self.discrete(p)}
+        return {
+            self.blocks[p][0].name: self.sizes[p] for p in self.parents[vertex] if self.discrete(p)
+        }
 
     def saturated_cells(self) -> int:
         """How many cells the largest saturated regression has."""

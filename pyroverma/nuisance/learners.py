@@ -94,7 +94,9 @@ class GlmLearner:
         return self._fit(records, Regression(column, self.design))
 
     def regress(self, records: Records, response: Tensor) -> Predictor:
-        return self._fit(replace(records, features=response), Regression(Column(""), self.design, True))
+        return self._fit(
+            replace(records, features=response), Regression(Column(""), self.design, True)
+        )
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,9 @@ class SklearnLearner:
 
     def _fit(self, records: Records, y: np.ndarray) -> Any:
         estimator = clone(self.estimator)
-        unseeded = [k for k, v in estimator.get_params().items() if k.endswith("random_state") and v is None]
+        unseeded = [
+            k for k, v in estimator.get_params().items() if k.endswith("random_state") and v is None
+        ]
         estimator.set_params(**dict.fromkeys(unseeded, self.seed))
         x, weight = self.frame(records.columns, (len(records),)), records.weight.numpy()
         options = {}
@@ -121,7 +125,9 @@ class SklearnLearner:
             if has_fit_parameter(estimator, "sample_weight"):
                 options["sample_weight"] = weight
             elif (weight % 1).any() or weight.sum() > 1e7:
-                raise OptionError(f"The learner for {self.vertex} cannot take these counts as weights.")
+                raise OptionError(
+                    f"The learner for {self.vertex} cannot take these counts as weights."
+                )
             else:
                 rows = np.repeat(np.arange(len(y)), weight.astype(int))
                 x, y = x.iloc[rows], y[rows]
@@ -131,9 +137,13 @@ class SklearnLearner:
             raise OptionError(f"The learner for {self.vertex} failed: {error}") from error
 
     def classify(self, records: Records, column: Column) -> Predictor:
-        if not hasattr(self.estimator, "predict_proba") and (column.size > 2 or is_classifier(self.estimator)):
+        if not hasattr(self.estimator, "predict_proba") and (
+            column.size > 2 or is_classifier(self.estimator)
+        ):
             raise OptionError(f"{self.vertex} is discrete, so its learner needs predict_proba.")
-        return SklearnFit(self, self._fit(records, records.columns[column.name].numpy()), column.size)
+        return SklearnFit(
+            self, self._fit(records, records.columns[column.name].numpy()), column.size
+        )
 
     def regress(self, records: Records, response: Tensor) -> Predictor:
         if is_classifier(self.estimator):

@@ -42,7 +42,9 @@ class Counts:
         """The fit to each resample, or with None to the data themselves."""
         if multipliers is None:
             return Saturated.of(self, {v: s.sum(0, keepdim=True) for v, s in self.sums.items()})
-        return Saturated.of(self, {v: torch.tensordot(multipliers, s, 1) for v, s in self.sums.items()})
+        return Saturated.of(
+            self, {v: torch.tensordot(multipliers, s, 1) for v, s in self.sums.items()}
+        )
 
 
 def _sums(records: Records, layout: Layout, groups: int) -> dict[str, Tensor]:
@@ -119,7 +121,9 @@ class Saturated:
                 own = table.values.reshape(*counts.shape, -1)
                 weight = counts.unsqueeze(-1)
                 overall = (own * weight).sum(1, keepdim=True) / weight.sum(1, keepdim=True)
-                found[vertex] = ((own * weight + prior * overall) / (weight + prior)).view_as(table.values)
+                found[vertex] = ((own * weight + prior * overall) / (weight + prior)).view_as(
+                    table.values
+                )
             else:
                 own = table.covariance.reshape(*counts.shape, *table.covariance.shape[-2:])
                 found[vertex] = shrink(own, counts, prior).view_as(table.covariance)

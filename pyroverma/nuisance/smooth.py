@@ -66,7 +66,9 @@ class Terms:
             cell = torch.zeros((), dtype=torch.long)
             for column in self.crossed:
                 cell = cell * column.size + grid[column.name]
-            yield torch.nn.functional.one_hot(cell, math.prod(c.size for c in self.crossed)).double()
+            yield torch.nn.functional.one_hot(
+                cell, math.prod(c.size for c in self.crossed)
+            ).double()
 
 
 def _normal_score(column: Column, values: Tensor) -> Tensor:
@@ -90,7 +92,9 @@ class SmoothFit:
         shape = grid_shape(self.terms.inputs, grid)
         total = sum(sorted(by_shape.values(), key=torch.numel), self.coefficients[0]).expand(shape)
         if self.trees is not None:
-            total = total + torch.from_numpy(self.trees.predict(_plain(self.terms, grid))).view(shape)
+            total = total + torch.from_numpy(self.trees.predict(_plain(self.terms, grid))).view(
+                shape
+            )
         return total.unsqueeze(-1)
 
 
@@ -133,7 +137,9 @@ class Smoother:
             if self.family != "binomial":
                 dispersion = max(float((weight * residual.square()).sum() / weight.sum()), 1e-10)
             for _ in range(2):
-                beta, penalty = _evidence_step(gram / dispersion, target / dispersion, penalty, member)
+                beta, penalty = _evidence_step(
+                    gram / dispersion, target / dispersion, penalty, member
+                )
         self._beta, self._penalty = beta, penalty
         trees = self._boosted(grid, *self._working(x @ beta, y, weight)) if self.boost else None
         return SmoothFit(self.terms, tuple(beta.split(sizes)), trees)
@@ -157,7 +163,11 @@ class Smoother:
 
         def trees(count: int, rows: Any) -> Any:
             return HistGradientBoostingRegressor(
-                max_iter=count, max_depth=4, max_bins=63, early_stopping=False, random_state=self.seed
+                max_iter=count,
+                max_depth=4,
+                max_bins=63,
+                early_stopping=False,
+                random_state=self.seed,
             ).fit(x[rows], r[rows], sample_weight=None if np.ptp(w) == 0 else w[rows])
 
         if self._trees is None:
@@ -174,7 +184,9 @@ class Smoother:
         return trees(self._trees, slice(None)) if self._trees else None
 
 
-def _evidence_step(gram: Tensor, target: Tensor, penalty: Tensor, member: Tensor) -> tuple[Tensor, Tensor]:
+def _evidence_step(
+    gram: Tensor, target: Tensor, penalty: Tensor, member: Tensor
+) -> tuple[Tensor, Tensor]:
     ridge = penalty[member]
     ridge[0] = 1e-2  # the intercept
     inverse = torch.linalg.inv(gram + torch.diag(ridge))

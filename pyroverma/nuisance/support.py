@@ -19,7 +19,9 @@ def forbidden(counts: Tensor, strict: bool) -> Tensor | None:
     found = torch.zeros(counts.shape, dtype=torch.bool)
     if not counts.all():
         for pair in combinations(range(counts.dim()), 2):
-            found |= counts.sum([d for d in range(counts.dim()) if d not in pair], keepdim=True) == 0
+            found |= (
+                counts.sum([d for d in range(counts.dim()) if d not in pair], keepdim=True) == 0
+            )
     return found
 
 

@@ -57,7 +57,9 @@ def tabulate(
 ) -> tuple[Law, Observed]:
     layout = models.layout
     row, rows = _rows(layout, records)
-    points: dict[str, Tensor] = {}  # each column's values along its vertex's axis: (batch, row, level)
+    points: dict[
+        str, Tensor
+    ] = {}  # each column's values along its vertex's axis: (batch, row, level)
     factors: dict[str, Factor] = {}
     tables, nodes, levels = {}, {}, {}
     for vertex, parents in layout.parents.items():
@@ -68,7 +70,9 @@ def tabulate(
         name, covariance = layout.blocks[vertex][0].name, None
         conditional = conditionals[name]
         if vertex in layout.continuous:
-            values, nodes[vertex] = _on_nodes(layout, vertex, conditionals, grid, mass, rows, points)
+            values, nodes[vertex] = _on_nodes(
+                layout, vertex, conditionals, grid, mass, rows, points
+            )
             levels[vertex] = torch.full_like(row, layout.sizes[vertex] - 1)
         elif isinstance(conditional, Moments):
             values = conditional.mean(grid).squeeze(-2)

@@ -34,8 +34,12 @@ def draw_weights(overlap: Any) -> Figure:
     for axes, (vertex, (edges, counts)) in zip(panels, histograms.items()):
         used = counts.nonzero()[:, 0]
         first, last = int(used.min()), int(used.max()) + 1
-        axes.stairs(counts[first:last].numpy(), edges[first : last + 1].numpy(), fill=True, color=BLUE)
-        axes.set_title(f"{literal(vertex)}: effective n {effective[vertex]:,.0f}", loc="left", size=10)
+        axes.stairs(
+            counts[first:last].numpy(), edges[first : last + 1].numpy(), fill=True, color=BLUE
+        )
+        axes.set_title(
+            f"{literal(vertex)}: effective n {effective[vertex]:,.0f}", loc="left", size=10
+        )
         axes.set(xscale="log", ylabel="rows")
         tidy(axes)
     low, high = panels[-1].get_xlim()

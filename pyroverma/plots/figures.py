@@ -11,7 +11,15 @@ from pyroverma.data.writing import write_bytes
 from pyroverma.errors import OptionError
 
 # Okabe and Ito's colours, which readers with colour-blindness can tell apart.
-BLUE, RED, GREEN, ORANGE, PURPLE, SKY, GREY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#666666"
+BLUE, RED, GREEN, ORANGE, PURPLE, SKY, GREY = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#CC79A7",
+    "#56B4E9",
+    "#666666",
+)
 
 
 class Picture(Figure):

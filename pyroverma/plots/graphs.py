@@ -22,7 +22,9 @@ def _label(name: str) -> list[str]:
 
 def _half_size(name: str) -> np.ndarray:
     lines = _label(name)
-    return np.array([max(0.21, _CHARACTER * max(map(len, lines)) / 2 + 0.12), 0.115 + _LINE * len(lines) / 2])
+    return np.array(
+        [max(0.21, _CHARACTER * max(map(len, lines)) / 2 + 0.12), 0.115 + _LINE * len(lines) / 2]
+    )
 
 
 def positions(graph: ADMG) -> dict[str, np.ndarray]:
@@ -51,7 +53,9 @@ def _curve(a: np.ndarray, b: np.ndarray, bend: float) -> np.ndarray:
     return (1 - t) ** 2 * a + 2 * t * (1 - t) * control + t**2 * b
 
 
-def _route(graph: ADMG, place: dict[str, np.ndarray]) -> list[tuple[str, str, bool, float, np.ndarray]]:
+def _route(
+    graph: ADMG, place: dict[str, np.ndarray]
+) -> list[tuple[str, str, bool, float, np.ndarray]]:
     """For each edge, the least bend that clears the other vertices and the edges so far."""
     edges = [(a, b, False) for a, b in sorted(graph.directed)]
     edges.sort(key=lambda e: float(np.linalg.norm(place[e[0]] - place[e[1]])))
@@ -75,11 +79,18 @@ def _route(graph: ADMG, place: dict[str, np.ndarray]) -> list[tuple[str, str, bo
     return routes
 
 
-def draw_graph(graph: ADMG, latent: Collection[str] = (), title: str = "", like: ADMG | None = None) -> Figure:
+def draw_graph(
+    graph: ADMG, latent: Collection[str] = (), title: str = "", like: ADMG | None = None
+) -> Figure:
     """`like` lends its layout, so that a graph after fixing lines up with the graph before."""
     place = positions(like or graph)
     routes = _route(graph, place)
-    points = np.concatenate([*(r[4] for r in routes), *([place[v] - _half_size(v), place[v] + _half_size(v)] for v in place)])
+    points = np.concatenate(
+        [
+            *(r[4] for r in routes),
+            *([place[v] - _half_size(v), place[v] + _half_size(v)] for v in place),
+        ]
+    )
     low, high = points.min(0) - 0.12, points.max(0) + np.array([0.12, 0.42 if title else 0.12])
     high[0] = max(high[0], low[0] + _CHARACTER * len(title))
     figure = Picture(figsize=tuple(high - low))
@@ -108,7 +119,8 @@ def _vertex(axes: Any, name: str, centre: np.ndarray, fixed: bool, hidden: bool)
     half = _half_size(name)
     box = FancyBboxPatch(
         tuple(centre - half),
-        *(2 * half),
+        2 * half[0],
+        2 * half[1],
         boxstyle="square,pad=0" if fixed else "round,pad=0,rounding_size=0.21",
         facecolor="#e4e4e4" if fixed else "white",
         edgecolor=GREY if hidden else "black",
@@ -117,7 +129,14 @@ def _vertex(axes: Any, name: str, centre: np.ndarray, fixed: bool, hidden: bool)
     )
     axes.add_patch(box)
     text = literal("\n".join(_label(name)))
-    axes.text(*centre, text, ha="center", va="center_baseline" if "\n" not in text else "center", size=10, zorder=3)
+    axes.text(
+        *centre,
+        text,
+        ha="center",
+        va="center_baseline" if "\n" not in text else "center",
+        size=10,
+        zorder=3,
+    )
     return box
 
 
@@ -125,4 +144,7 @@ def draw_fixings(graph: ADMG, vertices: Sequence[str]) -> list[Figure]:
     """The graph after each fixing in turn."""
     order = graph.fixing_sequence(vertices)
     steps = (order[: i + 1] for i in range(len(order)))
-    return [draw_graph(graph.fix(*step), title=f"after fixing {', '.join(step)}", like=graph) for step in steps]
+    return [
+        draw_graph(graph.fix(*step), title=f"after fixing {', '.join(step)}", like=graph)
+        for step in steps
+    ]

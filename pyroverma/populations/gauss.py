@@ -27,7 +27,11 @@ def finite_size(fn: Any) -> int | None:
     """The number of values of a site that has finitely many."""
     if is_delta(fn):
         return 1
-    return len(fn.enumerate_support(expand=False)) if getattr(fn, "has_enumerate_support", False) else None
+    return (
+        len(fn.enumerate_support(expand=False))
+        if getattr(fn, "has_enumerate_support", False)
+        else None
+    )
 
 
 def node_count(fn: Any, size: int) -> int:
@@ -42,12 +46,18 @@ def _roots(family: str, size: int, *shape: float) -> tuple[Tensor, Tensor]:
 
 def _by_shape(family: str, size: int, index: Tensor, *shapes: Tensor) -> tuple[Tensor, Tensor]:
     """A rule whose nodes depend on parameters, which may differ from branch to branch."""
-    compact = [s[tuple(slice(0, 1) if step == 0 else slice(None) for step in s.stride())] for s in shapes]
+    compact = [
+        s[tuple(slice(0, 1) if step == 0 else slice(None) for step in s.stride())] for s in shapes
+    ]
     stacked = torch.stack(torch.broadcast_tensors(*compact), -1).double()
-    distinct, which = np.unique(stacked.reshape(-1, len(shapes)).numpy(), axis=0, return_inverse=True)
+    distinct, which = np.unique(
+        stacked.reshape(-1, len(shapes)).numpy(), axis=0, return_inverse=True
+    )
     if len(distinct) > 5000:
         raise NotExact("a shape parameter takes too many values")
-    nodes, weights = map(torch.stack, zip(*(_roots(family, size, *row) for row in distinct.tolist())))
+    nodes, weights = map(
+        torch.stack, zip(*(_roots(family, size, *row) for row in distinct.tolist()))
+    )
     rule = torch.from_numpy(which).view(stacked.shape[:-1])
     return nodes[rule, index], weights[rule, index]
 
@@ -67,7 +77,9 @@ def node(name: str, fn: Any, size: int, index: Tensor) -> tuple[Tensor, Tensor]:
         nodes, weights = _by_shape("genlaguerre", size, index, shape - 1)
         return nodes / fn.rate, weights
     if isinstance(fn, dist.Beta):
-        nodes, weights = _by_shape("jacobi", size, index, fn.concentration0 - 1, fn.concentration1 - 1)
+        nodes, weights = _by_shape(
+            "jacobi", size, index, fn.concentration0 - 1, fn.concentration1 - 1
+        )
         return (nodes + 1) / 2, weights
     if isinstance(fn, dist.Uniform):
         nodes, weights = _roots("legendre", size)
@@ -75,7 +87,9 @@ def node(name: str, fn: Any, size: int, index: Tensor) -> tuple[Tensor, Tensor]:
     if isinstance(fn, dist.Laplace):  # an exponential on each side
         nodes, weights = _roots("laguerre", size // 2)
         return fn.loc + fn.scale * torch.cat([nodes, -nodes])[index], weights.repeat(2)[index] / 2
-    if isinstance(fn, dist.HalfNormal):  # a Legendre rule on [0, 9] standard deviations, past the fold
+    if isinstance(
+        fn, dist.HalfNormal
+    ):  # a Legendre rule on [0, 9] standard deviations, past the fold
         nodes, weights = _roots("legendre", size)
         nodes = 4.5 * (nodes + 1)
         weights = weights * (-nodes.square() / 2).exp()
@@ -91,4 +105,6 @@ def node(name: str, fn: Any, size: int, index: Tensor) -> tuple[Tensor, Tensor]:
     try:
         return fn.icdf(torch.special.ndtr(nodes[index]).clamp(1e-15, 1 - 1e-15)), weights[index]
     except (NotImplementedError, AttributeError):
-        raise NotExact(f"{name} is a {type(fn).__name__}, for which there is no Gauss rule") from None
+        raise NotExact(
+            f"{name} is a {type(fn).__name__}, for which there is no Gauss rule"
+        ) from None

@@ -27,7 +27,7 @@ MOST_CELLS = 1024
 
 @dataclass(frozen=True)
 class Completeness:
-    """`in_model` says that the law satisfies the constraints. Off the model the rank means little."""
+    """`in_model` says that the law satisfies the constraints. If not, the rank means little."""
 
     rank: int
     codimension: int
@@ -57,17 +57,23 @@ def completeness(source: Any, data: Any, counts: str | None = None) -> Completen
     graph = as_graph(source)
     question = ask(graph, as_frame(data), None, None, Options(counts=counts))
     if continuous := [v for v in graph.vertices if not question.discrete(v)]:
-        raise DataError(f"The completeness check needs discrete vertices, which {listing(continuous)} is not.")
+        raise DataError(
+            f"The completeness check needs discrete vertices, which {listing(continuous)} is not."
+        )
     given = kernels.layout(graph, wide=graph.vertices)
     found = tuple(c for v in graph.vertices for c in invariances(graph, v, given))
     plan = Plan(graph, given, None, found, True)
     layout = layout_of(plan, question.blocks, (), None)
     cells = math.prod(layout.sizes.values())
     if cells > MOST_CELLS:
-        raise DataError(f"The joint table has {cells:,} cells, and the limit for this check is {MOST_CELLS:,}.")
+        raise DataError(
+            f"The joint table has {cells:,} cells, and the limit for this check is {MOST_CELLS:,}."
+        )
     sums = Counts.collect(layout, Source(question.data.parts, Groups.deal(1, 1, 0)), True, False)
     if not sums.sums[graph.vertices[-1]].all():
-        raise DataError("The completeness check needs a law that gives every cell some probability.")
+        raise DataError(
+            "The completeness check needs a law that gives every cell some probability."
+        )
     dimension = nested_dimension(graph, layout.sizes)
     shapes = tuple((v, (size - 1, False)) for v, size in layout.sizes.items())
     directions = enumerate_directions(found, shapes, distinct=False)
@@ -77,5 +83,9 @@ def completeness(source: Any, data: Any, counts: str | None = None) -> Completen
     law = sums.fit(None).law
     linear = influence.linearise(law, problem.functionals(law))
     covariance = influence.covariance(linear)[0, 0]
-    rank = int(projection.whiten(covariance, torch.eye(len(covariance), dtype=torch.float64)).any(-1).sum())
-    return Completeness(rank, cells - 1 - dimension, dimension, bool(linear.values.abs().max() < 1e-6))
+    rank = int(
+        projection.whiten(covariance, torch.eye(len(covariance), dtype=torch.float64)).any(-1).sum()
+    )
+    return Completeness(
+        rank, cells - 1 - dimension, dimension, bool(linear.values.abs().max() < 1e-6)
+    )

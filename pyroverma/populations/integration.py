@@ -16,6 +16,7 @@ from torch import Tensor
 from pyroverma.errors import ModelError
 from pyroverma.functionals.contraction import Factor, contract
 from pyroverma.modelling.causal_model import CausalModel
+from pyroverma.modelling.running import is_delta
 from pyroverma.populations import gauss
 from pyroverma.populations.gauss import NotExact
 
@@ -71,14 +72,25 @@ class Integrator:
     def start(self) -> dict[str, int]:
         """The coarsest rule, for the sites that have infinitely many values."""
         first = self.model._first
-        return {name: SIZES[0] for name in self.model._sites.units if gauss.finite_size(first[name].fn) is None}
+        return {
+            name: SIZES[0]
+            for name in self.model._sites.units
+            if gauss.finite_size(first[name].fn) is None
+        }
 
-    def points(self, rule: Rule, do: Mapping[str, Any] | None = None, designs: Mapping[str, Any] | None = None) -> Points:
+    def points(
+        self,
+        rule: Rule,
+        do: Mapping[str, Any] | None = None,
+        designs: Mapping[str, Any] | None = None,
+    ) -> Points:
         """`designs` gives keyword arguments of the model a value for each design."""
         model = self.model
         forced = {name: value.flatten()[0] for name, value in model._intervention(do or {}).items()}
         counts = {
-            name: 1 if name in forced else gauss.node_count(model._first[name].fn, rule.get(name, 1))
+            name: 1
+            if name in forced
+            else gauss.node_count(model._first[name].fn, rule.get(name, 1))
             for name in model._sites.units
         }
         total = math.prod(counts.values())
@@ -86,20 +98,37 @@ class Integrator:
             raise NotExact(f"it would take {total:,} points")
         if self.mode == "broadcast":
             axes = tuple(counts)
-            index = {n: torch.arange(c).view([c if a == n else 1 for a in axes]) for n, c in counts.items()}
+            index = {
+                n: torch.arange(c).view([c if a == n else 1 for a in axes])
+                for n, c in counts.items()
+            }
         else:
-            axes, index = ("point",), dict(zip(counts, torch.from_numpy(np.indices(tuple(counts.values()))).flatten(1)))
+            axes, index = (
+                ("point",),
+                dict(zip(counts, torch.from_numpy(np.indices(tuple(counts.values()))).flatten(1))),
+            )
         with model._running(0), pyro.validation_enabled(False):
             if self.mode == "loop":
-                runs = [self._run(rule, {n: i[k] for n, i in index.items()}, forced, {}, 0) for k in range(total)]
-                values, weights = ({n: torch.stack([r[part][n] for r in runs], 1) for n in counts} for part in (0, 1))
+                runs = [
+                    self._run(rule, {n: i[k] for n, i in index.items()}, forced, {}, 0)
+                    for k in range(total)
+                ]
+                values, weights = (
+                    {n: torch.stack([r[part][n] for r in runs], 1) for n in counts}
+                    for part in (0, 1)
+                )
             else:
                 values, weights = self._run(rule, index, forced, designs or {}, len(axes))
         observed = {n: v for n, v in values.items() if not model._sites.units[n].latent}
         return _marginal(observed, list(weights.values()), axes)
 
     def _run(
-        self, rule: Rule, index: Mapping[str, Tensor], forced: Mapping[str, Tensor], designs: Mapping[str, Any], rank: int
+        self,
+        rule: Rule,
+        index: Mapping[str, Tensor],
+        forced: Mapping[str, Tensor],
+        designs: Mapping[str, Any],
+        rank: int,
     ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """Each site's values and weights, as (design, *axes)."""
         sites = self.model._sites
@@ -110,26 +139,35 @@ class Integrator:
             tensor = tensor[(None,) * (1 + rank + own - tensor.dim())]
             if tensor.dim() != 1 + rank + own:
                 raise ValueError("the sites' shapes do not broadcast")
-            return tensor[(..., *[0] * own)].double()
+            return tensor.flatten(rank + 1)[..., 0].double() if own else tensor.double()
 
         def choose(name: str, fn: Any) -> Tensor:
             if name not in sites.units:
-                return self.shared[name] if name in self.shared else fn.v
+                return fn.v if is_delta(fn) else self.shared[name]
             if name in forced:
                 value, weight = forced[name], torch.ones(())
             else:
-                value, weight = gauss.node(name, fn, rule.get(name, 1), index[name][(..., *[None] * own)])
+                value, weight = gauss.node(
+                    name, fn, rule.get(name, 1), index[name][(..., *[None] * own)]
+                )
             values[name], weights[name] = first_row(value), first_row(weight)
             if self.mode == "loop":
-                value = value.broadcast_to(torch.broadcast_shapes(value.shape, sites.units[name].shape))
+                value = value.broadcast_to(
+                    torch.broadcast_shapes(value.shape, sites.units[name].shape)
+                )
             return value.float() if self.single and value.is_floating_point() else value
 
-        batch = {k: torch.tensor(v, dtype=torch.float64).view(-1, *[1] * (rank + own)) for k, v in designs.items()}
+        batch: dict[str, Any] = {
+            k: torch.tensor(v, dtype=torch.float64).view(-1, *[1] * (rank + own))
+            for k, v in designs.items()
+        }
         self.model._program.run(choose, one_row=sites.plate, **batch)
         return values, weights
 
 
-def _marginal(observed: Mapping[str, Tensor], weights: list[Tensor], axes: tuple[str, ...]) -> Points:
+def _marginal(
+    observed: Mapping[str, Tensor], weights: list[Tensor], axes: tuple[str, ...]
+) -> Points:
     """Sum the weights over the axes on which no observed value varies."""
     shape = torch.broadcast_shapes(*(v.shape for v in observed.values()))
     factors = []
@@ -144,7 +182,10 @@ def _marginal(observed: Mapping[str, Tensor], weights: list[Tensor], axes: tuple
     if shape[1:].numel() > _MOST_ROWS:
         raise NotExact(f"it would take {shape[1:].numel():,} rows")
     weight = weight.expand(shape).flatten(1)
-    return Points({n: v.expand(shape).flatten(1) for n, v in observed.items()}, weight / weight.sum(1, keepdim=True))
+    return Points(
+        {n: v.expand(shape).flatten(1) for n, v in observed.items()},
+        weight / weight.sum(1, keepdim=True),
+    )
 
 
 def agree(found: Callable[[], Points], expected: Points, design: int = 0) -> bool:
@@ -158,14 +199,21 @@ def agree(found: Callable[[], Points], expected: Points, design: int = 0) -> boo
         x = torch.stack([torch.ones_like(p.weight[which]), *(v[which] for v in p.values.values())])
         return (x * p.weight[which]) @ x.T
 
-    return torch.allclose(moments(points, min(design, len(points.weight) - 1)), moments(expected, 0), rtol=1e-6, atol=1e-7)
+    return torch.allclose(
+        moments(points, min(design, len(points.weight) - 1)),
+        moments(expected, 0),
+        rtol=1e-6,
+        atol=1e-7,
+    )
 
 
 def finer(size: int, steps: int = 1) -> int:
     return SIZES[min(SIZES.index(size) + steps, len(SIZES) - 1)]
 
 
-def converge(figures: Callable[[Rule], Tensor], rule: Rule, tolerance: float) -> tuple[dict[str, int], float]:
+def converge(
+    figures: Callable[[Rule], Tensor], rule: Rule, tolerance: float
+) -> tuple[dict[str, int], float]:
     """Refine each site's rule until the figures, which are on a relative scale, stop moving.
 
     Returns the rule and the largest change that a finer one still makes. A site is compared
@@ -177,7 +225,9 @@ def converge(figures: Callable[[Rule], Tensor], rule: Rule, tolerance: float) ->
         for name in rule:
             while True:
                 if rule[name] == SIZES[-1]:
-                    raise NotExact(f"the integral over {name} had not converged at {SIZES[-1]} nodes", name)
+                    raise NotExact(
+                        f"the integral over {name} had not converged at {SIZES[-1]} nodes", name
+                    )
                 following = figures(rule | {name: finer(rule[name])})
                 change = distance(following, current)
                 if change <= tolerance and finer(rule[name]) < 40:

@@ -102,8 +102,13 @@ class Oracle:
         """The variance with each constraint alone, and with all of them."""
         model, outcome = self._call["model"], self._call["outcome"]
         last = None if self.population[outcome].nunique() <= 10 else outcome
-        found = {str(c): self._again(constraints=[c]).variances["verma"] for c in model.admg.constraints(last)}
-        return self._gains(found | {"all jointly": self._again(constraints="all").variances["verma"]}, "constraint")
+        found = {
+            str(c): self._again(constraints=[c]).variances["verma"]
+            for c in model.admg.constraints(last)
+        }
+        return self._gains(
+            found | {"all jointly": self._again(constraints="all").variances["verma"]}, "constraint"
+        )
 
     def _gains(self, variances: Mapping[str, float], name: str) -> pd.DataFrame:
         rows = [(v, _gain(self.variances["optimal"], v)) for v in variances.values()]
@@ -118,9 +123,14 @@ class Oracle:
 
     def summary(self) -> str:
         table = self.to_frame()[["variance", "gain"] + ["error"] * (not self.exact)]
-        formats: Any = {"variance": "{:.5g}".format, "gain": "{:+.1f}%".format, "error": "{:.2g}".format}
+        formats: Any = {
+            "variance": "{:.5g}".format,
+            "gain": "{:+.1f}%".format,
+            "error": "{:.2g}".format,
+        }
         truth = f"{self.truth:.6g}" + ("" if self.exact else f" ± {self.truth_error:.2g}")
-        return f"truth {truth} ({self.method})\n{table.rename_axis(None).to_string(formatters=formats)}"
+        body = table.rename_axis(None).to_string(formatters=formats)
+        return f"truth {truth} ({self.method})\n{body}"
 
     __repr__ = __str__ = summary
 
@@ -161,7 +171,14 @@ def oracle(
         raise OptionError("An oracle takes one level of the treatment, or two.")
     if population is not None and not (isinstance(population, Integral) and population >= 1000):
         raise OptionError(f"population must be an integer of at least 1,000, not {population!r}.")
-    shared = {"levels": levels, "basis": basis, "covariates": covariates, "constraints": constraints, "projection": projection, "seed": seed}
+    shared = {
+        "levels": levels,
+        "basis": basis,
+        "covariates": covariates,
+        "constraints": constraints,
+        "projection": projection,
+        "seed": seed,
+    }
     call = {"model": model, "treatment": treatment, "outcome": outcome, **shared}
     why = ""
     if population is None:
@@ -170,11 +187,15 @@ def oracle(
         except NotExact as reason:
             why = f", as exact integration cannot serve: {reason}"
             warn(f"Sampling a population of {DEFAULT_POPULATION:,}{why}.")
-    return _sampled(call, Options(inference="wald", **shared), population or DEFAULT_POPULATION, why)
+    return _sampled(
+        call, Options(inference="wald", **shared), population or DEFAULT_POPULATION, why
+    )
 
 
 def analysis_of(call: Mapping[str, Any], frame: pd.DataFrame, options: Options) -> Analysis:
-    return analyse(ask(call["model"].admg, frame, call["treatment"], call["outcome"], options), everything=True)
+    return analyse(
+        ask(call["model"].admg, frame, call["treatment"], call["outcome"], options), everything=True
+    )
 
 
 def _variances(analysis: Analysis) -> dict[str, float]:
@@ -187,7 +208,9 @@ def _arms(levels: Any) -> list[tuple[Any, int]]:
 
 
 def as_frame(points: Points) -> pd.DataFrame:
-    return pd.DataFrame({n: v[0].numpy() for n, v in (points.values | {WEIGHT: points.weight}).items()})
+    return pd.DataFrame(
+        {n: v[0].numpy() for n, v in (points.values | {WEIGHT: points.weight}).items()}
+    )
 
 
 def _exact_options(call: Mapping[str, Any], shared: Mapping[str, Any]) -> Options:
@@ -197,7 +220,9 @@ def _exact_options(call: Mapping[str, Any], shared: Mapping[str, Any]) -> Option
     pilot = model.sample(2000 if model.vectorised else 200, seed=call["seed"])
     options = Options(continuous=[v for v in model.admg.vertices if v not in finite], **shared)
     question = ask(model.admg, pilot, call["treatment"], outcome, options)
-    if inner := [v for v in question.graph.ancestors(outcome) - {outcome} if not question.discrete(v)]:
+    if inner := [
+        v for v in question.graph.ancestors(outcome) - {outcome} if not question.discrete(v)
+    ]:
         raise NotExact(f"{listing(sorted(inner))} is continuous and no baseline covariate")
     covariates = [c.name for c in question.covariates]
     return Options(
@@ -223,7 +248,10 @@ def _exact(call: dict[str, Any], shared: Mapping[str, Any]) -> Oracle:
                 analysis = analysis_of(call, frame, options)
             except DataError as error:
                 raise NotExact(str(error)) from None
-            truth = sum(sign * float(integrator.points(rule, {treatment: a}).mean(outcome)) for a, sign in _arms(call["levels"]))
+            truth = sum(
+                sign * float(integrator.points(rule, {treatment: a}).mean(outcome))
+                for a, sign in _arms(call["levels"])
+            )
             done[key] = truth, analysis, _variances(analysis), frame
         return done[key]
 
@@ -241,7 +269,9 @@ def _exact(call: dict[str, Any], shared: Mapping[str, Any]) -> Oracle:
     nodes = listing((f"{size} nodes for {name}" for name, size in rule.items()), 12)
     method = f"exact{', with ' + nodes if rule else ''}{_conditional_on(model)}"
     errors = {label: error * v for label, v in variances.items()}
-    return Oracle(truth, variances, error * basis.scale, errors, True, method, frame, call, rule, options)
+    return Oracle(
+        truth, variances, error * basis.scale, errors, True, method, frame, call, rule, options
+    )
 
 
 def _conditional_on(model: CausalModel) -> str:
@@ -252,7 +282,9 @@ def _compare_with_formula(analysis: Analysis, truth: float, slack: float) -> Non
     for category, message in analysis.warnings:
         warn(f"In the population: {message}", category)
     value = assemble(analysis, "verma")[0][0]
-    if abs(value.estimate - truth) > slack + 5 * value.se * (not analysis.setup.question.data.fractional):
+    if abs(value.estimate - truth) > slack + 5 * value.se * (
+        not analysis.setup.question.data.fractional
+    ):
         warn(
             f"Intervening on the model gives {truth:.6g}, but the identifying formula gives "
             f"{value.estimate:.6g}. Positivity may fail, or the graph may lack an edge."
@@ -281,4 +313,6 @@ def _sampled(call: dict[str, Any], options: Options, size: int, why: str) -> Ora
     truth, truth_error = float(np.mean(effect)), float(np.std(effect) / size**0.5)
     _compare_with_formula(analysis, truth, 5 * truth_error + 1e-9)
     method = f"sampled population of {size:,}{why}{_conditional_on(model)}"
-    return Oracle(truth, variances, truth_error, errors, False, method, frame.assign(**{WEIGHT: 1.0}), call)
+    return Oracle(
+        truth, variances, truth_error, errors, False, method, frame.assign(**{WEIGHT: 1.0}), call
+    )

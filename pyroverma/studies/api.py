@@ -66,16 +66,38 @@ def study(
     points = None if kind == "finite-sample" else _designs(kind, model, grid)
     valid = len(sizes) and all(isinstance(n, Integral) and n >= 10 for n in sizes)
     if kind == "finite-sample" and (grid is not None or replications < 2 or not valid):
-        raise OptionError("A finite-sample study takes no grid, at least 2 replications, and sizes of 10 or more.")
-    settings = (kind, treatment, outcome, levels, covariates, points, list(sizes), replications, nuisances, degree, seed)
-    folder = None if out is None else Path(out) / "parts" / f"{name}-{kind}-{_fingerprint(model, settings)}"
+        raise OptionError(
+            "A finite-sample study takes no grid, at least 2 replications, and sizes of 10 or more."
+        )
+    settings = (
+        kind,
+        treatment,
+        outcome,
+        levels,
+        covariates,
+        points,
+        list(sizes),
+        replications,
+        nuisances,
+        degree,
+        seed,
+    )
+    folder = (
+        None
+        if out is None
+        else Path(out) / "parts" / f"{name}-{kind}-{_fingerprint(model, settings)}"
+    )
     options = {"basis": degree, "covariates": covariates, "seed": seed}
     arenas = _arenas(model, treatment, outcome, levels, options)
-    runner = partial(run_tasks, folder=folder, client=client, title=f"{name} {kind}" if progress else None)
+    runner = partial(
+        run_tasks, folder=folder, client=client, title=f"{name} {kind}" if progress else None
+    )
     if points is None:
         table = _finite_sample(arenas, sizes, replications, nuisances, runner)
     else:
-        table = _ranked(arenas, points, tuple(range(1, degree + 1)) if kind == "basis" else (degree,), runner)
+        table = _ranked(
+            arenas, points, tuple(range(1, degree + 1)) if kind == "basis" else (degree,), runner
+        )
     table = table.assign(format_version=FORMAT_VERSION)
     table.insert(0, "model", name)
     if out is not None:
@@ -94,10 +116,14 @@ def _fingerprint(model: CausalModel, settings: Any) -> str:
     source = Path(code.co_filename) if code else None
     text = source.read_bytes() if source and source.is_file() else b""
     draws = model.sample(200, seed=0, latent=True).to_numpy(float).tobytes()
-    return hashlib.sha256(repr((__version__, settings, model.kwargs)).encode() + text + draws).hexdigest()[:12]
+    return hashlib.sha256(
+        repr((__version__, settings, model.kwargs)).encode() + text + draws
+    ).hexdigest()[:12]
 
 
-def _designs(kind: str, model: CausalModel, grid: Mapping[str, Sequence[Any]] | None) -> designs.Designs:
+def _designs(
+    kind: str, model: CausalModel, grid: Mapping[str, Sequence[Any]] | None
+) -> designs.Designs:
     if grid is None and presets.takes_tuning(model):
         grid = presets.GRIDS[kind]
     size = int(np.prod([len(values) for values in grid.values()], dtype=float)) if grid else 0
@@ -109,7 +135,9 @@ def _designs(kind: str, model: CausalModel, grid: Mapping[str, Sequence[Any]] | 
     return dict(zip(grid, map(list, zip(*product(*grid.values())))))
 
 
-def _arenas(model: CausalModel, treatment: str, outcome: str, levels: Any, options: Mapping[str, Any]) -> list[Arena]:
+def _arenas(
+    model: CausalModel, treatment: str, outcome: str, levels: Any, options: Mapping[str, Any]
+) -> list[Arena]:
     a, b = levels
     first, second = {"ate": (a, b), f"mean{a}": a}, {f"mean{b}": b}
     if not presets.takes_tuning(model):
@@ -122,7 +150,11 @@ def _arenas(model: CausalModel, treatment: str, outcome: str, levels: Any, optio
 
 
 def _finite_sample(
-    arenas: Sequence[Arena], sizes: Sequence[int], replications: int, nuisances: Sequence[str] | None, runner: Runner
+    arenas: Sequence[Arena],
+    sizes: Sequence[int],
+    replications: int,
+    nuisances: Sequence[str] | None,
+    runner: Runner,
 ) -> pd.DataFrame:
     batched = arenas[0].analysis is not None
     allowed = ("saturated", "working", "oracle") if batched else ("ml", "working")
@@ -133,20 +165,29 @@ def _finite_sample(
     starts = range(0, replications, step)
     tasks = {
         f"{i}-{n}-{start}": partial(
-            finite_sample.replicate, arena, n, start, min(step, replications - start), nuisances, (arena.options["seed"], i)
+            finite_sample.replicate,
+            arena,
+            n,
+            start,
+            min(step, replications - start),
+            nuisances,
+            (arena.options["seed"], i),
         )
         for i, arena in enumerate(arenas)
         for n in sizes
         for start in starts
     }
-    done, rows = runner(tasks), []
+    done = runner(tasks)
+    rows: list[dict[str, Any]] = []
     for (i, arena), n in product(enumerate(arenas), sizes):
         results = np.concatenate([done[f"{i}-{n}-{start}"] for start in starts], 1)
         rows += finite_sample.summarise(arena, n, nuisances, results)
     return pd.DataFrame(rows)
 
 
-def _ranked(arenas: Sequence[Arena], points: designs.Designs, orders: tuple[int, ...], runner: Runner) -> pd.DataFrame:
+def _ranked(
+    arenas: Sequence[Arena], points: designs.Designs, orders: tuple[int, ...], runner: Runner
+) -> pd.DataFrame:
     sweeps = [designs.Sweep.of(arena, points, orders) for arena in arenas]
     step = designs.TASK if sweeps[0].rule is not None else 1
     starts = range(0, designs.count(points), step)
@@ -166,10 +207,15 @@ def _ranked(arenas: Sequence[Arena], points: designs.Designs, orders: tuple[int,
             # Ties go to the greater gain over equal weights.
             order = np.lexsort([-(wide["equal"] / wide[vermas[-1]]).round(9), -gain.round(7)])
             about = pd.DataFrame({"estimand": estimand, "design": wide.index, **points})
-            about = about.assign(rank=np.argsort(order) + 1, gain=gain, relative_error=wide["relative_error"])
+            about = about.assign(
+                rank=np.argsort(order) + 1, gain=gain, relative_error=wide["relative_error"]
+            )
             long = [about.assign(estimator=label, variance=wide[label]) for label in labels]
             tables.append(pd.concat(long).sort_values("rank", kind="stable"))
     table = pd.concat(tables, ignore_index=True)
     if failed := int(table.variance.isna().sum()):
-        warn(f"{failed:,} variances are left empty, as their estimators need a cell of probability zero.")
+        warn(
+            f"{failed:,} variances are left empty, as their estimators need a cell of "
+            "probability zero."
+        )
     return table

@@ -31,8 +31,16 @@ class Arena:
     analysis: Analysis | None
 
     @staticmethod
-    def of(model: CausalModel, treatment: str, outcome: str, estimands: Mapping[str, Any], options: Mapping[str, Any]) -> "Arena":
-        oracles = [oracle(model, treatment, outcome, levels, **options) for levels in estimands.values()]
+    def of(
+        model: CausalModel,
+        treatment: str,
+        outcome: str,
+        estimands: Mapping[str, Any],
+        options: Mapping[str, Any],
+    ) -> "Arena":
+        oracles = [
+            oracle(model, treatment, outcome, levels, **options) for levels in estimands.values()
+        ]
         first, analysis = oracles[0], None
         if first._options is not None:
             covariates = first._options.covariates
@@ -44,7 +52,9 @@ class Arena:
     def labels(self) -> list[str]:
         return list(self.oracles[0].variances)
 
-    def source(self, columns: Mapping[str, np.ndarray], sets: int, weight: np.ndarray | None = None) -> Source:
+    def source(
+        self, columns: Mapping[str, np.ndarray], sets: int, weight: np.ndarray | None = None
+    ) -> Source:
         """Data sets of equal length, one after another, as the groups of one source."""
         assert self.analysis is not None
         setup = self.analysis.setup
@@ -53,9 +63,13 @@ class Arena:
         rows = len(coded[self.outcome])
         groups = Groups(sets, np.repeat(np.arange(sets), rows // sets))
         source = Source([Rows(coded, range(rows), weight)], groups, setup.rows.features)
-        return source.compress({name: column.size for name, column in known.items() if column.discrete})
+        return source.compress(
+            {name: column.size for name, column in known.items() if column.discrete}
+        )
 
-    def solve(self, source: Source, nuisance: str, n: float, orders: tuple[int, ...] | None = None) -> np.ndarray:
+    def solve(
+        self, source: Source, nuisance: str, n: float, orders: tuple[int, ...] | None = None
+    ) -> np.ndarray:
         """Estimates and n-scaled Wald variances, (2, data set, estimand, label); NaN if refused.
 
         With several `orders`, the last label is repeated for each size of basis.
@@ -63,7 +77,9 @@ class Arena:
         analysis = self.analysis
         assert analysis is not None and analysis.setup.basis is not None
         basis, column = analysis.setup.basis, analysis.estimands.column
-        contrasts = torch.cat([Estimands.of(column, v, "difference").contrasts for v in self.estimands.values()])
+        contrasts = torch.cat(
+            [Estimands.of(column, v, "difference").contrasts for v in self.estimands.values()]
+        )
         found = {}
         for run in (analysis.indexed, analysis.efficient):
             if id(run.fit) in found:
@@ -72,14 +88,24 @@ class Arena:
             sizes = tuple(min(order, top) for order in orders or (top,))
             problem = replace(run.fit.problem, contrasts=contrasts, ridge=n**-0.5, orders=sizes)
             if nuisance == "saturated":
-                fitted = fitting.fit_saturated(problem.layout, source, strict=True, extrapolate=False)
+                fitted = fitting.fit_saturated(
+                    problem.layout, source, strict=True, extrapolate=False
+                )
             elif nuisance == "working":
                 fitted = fitting.fit_glm(problem.layout, source, {}, 1)
             else:
-                fitted = runs.oracle_tables(analysis.setup, problem.layout, self.oracles[0].population)
-            solution, moments, _ = refit(problem, fitted, source, torch.eye(source.groups.count, dtype=torch.float64))
-            variance = solution.covariance(moments.covariance).diagonal(dim1=-2, dim2=-1) * basis.scale**2
-            both = torch.stack([solution.estimates * basis.scale + basis.center * contrasts.sum(1), variance])
+                fitted = runs.oracle_tables(
+                    analysis.setup, problem.layout, self.oracles[0].population
+                )
+            solution, moments, _ = refit(
+                problem, fitted, source, torch.eye(source.groups.count, dtype=torch.float64)
+            )
+            variance = (
+                solution.covariance(moments.covariance).diagonal(dim1=-2, dim2=-1) * basis.scale**2
+            )
+            both = torch.stack(
+                [solution.estimates * basis.scale + basis.center * contrasts.sum(1), variance]
+            )
             found[id(run.fit)] = both.masked_fill(~solution.supported, torch.nan).mT
         places = [analysis.indexed.names.index(label) for label in self.labels[:-1]]
         indexed, efficient = found[id(analysis.indexed.fit)], found[id(analysis.efficient.fit)]
@@ -93,10 +119,22 @@ class Arena:
         kind = {"working": "glm"}.get(nuisance, nuisance)
         for i, levels in enumerate(self.estimands.values()):
             try:
-                results = compare(self.model, frame, self.treatment, self.outcome, levels=levels, nuisance=kind, inference="wald", **self.options)
+                results = compare(
+                    self.model,
+                    frame,
+                    self.treatment,
+                    self.outcome,
+                    levels=levels,
+                    nuisance=kind,
+                    inference="wald",
+                    **self.options,
+                )
             except DataError:
                 continue
             for j, label in enumerate(self.labels):
                 if label in results:
-                    found[:, i, j] = results[label].estimate, results[label].se ** 2 * results[label].n
+                    found[:, i, j] = (
+                        results[label].estimate,
+                        results[label].se ** 2 * results[label].n,
+                    )
         return found

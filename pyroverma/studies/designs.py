@@ -22,7 +22,8 @@ Designs = Mapping[str, Sequence[Any]]
 
 
 def pick(designs: Designs, which: Any) -> dict[str, list[Any]]:
-    return {name: np.asarray(values, dtype=object)[which].tolist() for name, values in designs.items()}
+    places = np.arange(count(designs))[which]
+    return {name: [values[i] for i in places] for name, values in designs.items()}
 
 
 def count(designs: Designs) -> int:
@@ -50,7 +51,9 @@ class Sweep:
         for i in range(2):
             alone = with_params(arena.model, {name: values[i] for name, values in ends.items()})
             expected = Integrator.of(alone, seed).points(small)
-            if alone.admg != arena.model.admg or not agree(lambda: integrator.points(small, designs=ends), expected, i):
+            if alone.admg != arena.model.admg or not agree(
+                lambda: integrator.points(small, designs=ends), expected, i
+            ):
                 return slow
         return Sweep(arena, orders, integrator, arena.oracles[0]._rule)
 
@@ -70,7 +73,9 @@ class Sweep:
     def run(self, designs: Designs) -> np.ndarray:
         """(design, estimand, label + 1): the variances, then their relative error."""
         if self.rule is None:
-            return np.stack([self._alone(pick(designs, i)) for i in range(count(designs))])
+            return np.stack(
+                [self._alone(dict(zip(designs, row))) for row in zip(*designs.values())]
+            )
         rule = dict(self.rule)
         figures = self._figures(designs, rule)
         error = torch.full(figures.shape[:2], math.inf, dtype=torch.float64)
@@ -78,7 +83,9 @@ class Sweep:
         while len(left):
             # Every design is checked against a rule that is finer at every site.
             try:
-                better = self._figures(pick(designs, left), {name: finer(size) for name, size in rule.items()})
+                better = self._figures(
+                    pick(designs, left), {name: finer(size) for name, size in rule.items()}
+                )
             except NotExact:
                 break
             error[left] = (better - figures[left]).abs().nan_to_num(0.0).amax(-1)
@@ -102,7 +109,12 @@ class Sweep:
         arena = self.arena
         model, rows = with_params(arena.model, dict(design)), []
         for levels in arena.estimands.values():
-            found = [oracle(model, arena.treatment, arena.outcome, levels, **{**arena.options, "basis": k}) for k in self.orders]
+            found = [
+                oracle(
+                    model, arena.treatment, arena.outcome, levels, **{**arena.options, "basis": k}
+                )
+                for k in self.orders
+            ]
             variances = [found[0].variances.get(label, np.nan) for label in arena.labels[:-1]]
             error = max(o.errors["verma"] / (o.variances["verma"] or 1.0) for o in found)
             rows.append([*variances, *(o.variances["verma"] for o in found), error])

@@ -13,7 +13,9 @@ from pyroverma.studies.arena import Arena
 TASK, _BATCH, _BATCH_ROWS = 250, 50, 1_000_000
 
 
-def replicate(arena: Arena, n: int, start: int, count: int, nuisances: Sequence[str], seed: Sequence[int]) -> np.ndarray:
+def replicate(
+    arena: Arena, n: int, start: int, count: int, nuisances: Sequence[str], seed: Sequence[int]
+) -> np.ndarray:
     """(estimate or variance, replication, nuisance, estimand, label)."""
     model, parts = arena.model, []
     shared = model._shared(arena.options["seed"])
@@ -25,14 +27,18 @@ def replicate(arena: Arena, n: int, start: int, count: int, nuisances: Sequence[
         if arena.analysis is None:
             with warnings.catch_warnings():  # a study reports failures as counts
                 warnings.simplefilter("ignore", PyrovermaWarning)
-                parts.append(np.stack([arena.solve_singly(frame, kind) for kind in nuisances], 1)[:, None])
+                parts.append(
+                    np.stack([arena.solve_singly(frame, kind) for kind in nuisances], 1)[:, None]
+                )
         else:
             source = arena.source({name: frame[name].to_numpy() for name in frame}, sets)
             parts.append(np.stack([arena.solve(source, kind, n) for kind in nuisances], 2))
     return np.concatenate(parts, 1)
 
 
-def summarise(arena: Arena, n: int, nuisances: Sequence[str], results: np.ndarray) -> Iterator[dict[str, Any]]:
+def summarise(
+    arena: Arena, n: int, nuisances: Sequence[str], results: np.ndarray
+) -> Iterator[dict[str, Any]]:
     z = float(special.ndtri(0.975))
     for j, (estimand, truth) in enumerate(zip(arena.estimands, arena.oracles)):
         for i, nuisance in enumerate(nuisances):
@@ -50,7 +56,10 @@ def summarise(arena: Arena, n: int, nuisances: Sequence[str], results: np.ndarra
                     "oracle_variance": truth.variances.get(label, np.nan),
                 }
                 if done.sum() > 1:
-                    error, half = estimate[done] - truth.truth, z * np.sqrt(variance[done].clip(0) / n)
+                    error, half = (
+                        estimate[done] - truth.truth,
+                        z * np.sqrt(variance[done].clip(0) / n),
+                    )
                     squares = n * (error - error.mean()) ** 2 * len(error) / (len(error) - 1)
                     spread = squares.std(ddof=1) / len(error) ** 0.5
                     row |= {

@@ -6,7 +6,7 @@ from pyroverma.modelling.causal_model import CausalModel
 
 SIZES = (250, 500, 1000, 2000, 4000, 8000, 16_000)
 REPLICATIONS = 1250
-GRIDS = {
+GRIDS: dict[str, dict[str, tuple[float, ...]]] = {
     "grid": {
         "eta_int": (-0.5, 0.0, 0.5),
         "eta_mu_t": (0.0, 0.5, 1.0),

@@ -33,15 +33,19 @@ def _completed(tasks: Mapping[str, Task], client: Any) -> Iterator[tuple[str, np
         return
     from distributed import as_completed
 
-    futures = {client.submit(_call, task, pure=False, retries=2): name for name, task in tasks.items()}
+    futures = {
+        client.submit(_call, task, pure=False, retries=2): name for name, task in tasks.items()
+    }
     try:
-        for future in as_completed(futures):
+        for future in as_completed(futures, loop=client.loop):
             yield futures[future], future.result()
     finally:
         client.cancel(list(futures))
 
 
-def run_tasks(tasks: Mapping[str, Task], folder: Path | None, client: Any, title: str | None) -> dict[str, np.ndarray]:
+def run_tasks(
+    tasks: Mapping[str, Task], folder: Path | None, client: Any, title: str | None
+) -> dict[str, np.ndarray]:
     """Each task's result, read from `folder` if it is there. `title` turns on a progress bar."""
     done = {}
     for name in tasks:
@@ -52,7 +56,13 @@ def run_tasks(tasks: Mapping[str, Task], folder: Path | None, client: Any, title
                 done[name] = stored["result"]
     left = {name: task for name, task in tasks.items() if name not in done}
     results = _completed(left, client)
-    for name, result in track(results, title or "", len(left), console=Console(stderr=True), disable=title is None or not left):
+    for name, result in track(
+        results,
+        title or "",
+        len(left),
+        console=Console(stderr=True),
+        disable=title is None or not left,
+    ):
         done[name] = result
         if folder is not None:
             buffer = io.BytesIO()

@@ -10,7 +10,13 @@ import rdata
 import pyroverma as pv
 from pyroverma.data.writing import write_csv
 
-CLEAN = pd.DataFrame({"dose": [0, 1, 1, 0], "ville": ["Liège", "Gent", "Gent", "Liège"], "y": [1.5, np.nan, -1234.25, 3.0]})
+CLEAN = pd.DataFrame(
+    {
+        "dose": [0, 1, 1, 0],
+        "ville": ["Liège", "Gent", "Gent", "Liège"],
+        "y": [1.5, np.nan, -1234.25, 3.0],
+    }
+)
 TEXT = "dose,ville,y\n0,Liège,1.5\n1,Gent,\n1,Gent,-1234.25\n0,Liège,3\n"
 EUROPEAN = TEXT.replace(",", ";").replace(".", ",")
 
@@ -42,7 +48,10 @@ FORMS = {
     "empty rows": TEXT.replace("\n1", "\n\n,,\n1") + ",,\n",
     "padding": TEXT.replace(",", " , "),
     "trailing separator": TEXT.replace("\n", ",\n"),
-    **{f"missing as {mark}": TEXT.replace("Gent,\n", f"Gent,{mark}\n") for mark in ("NA", ".", " ", "#N/A")},
+    **{
+        f"missing as {mark}": TEXT.replace("Gent,\n", f"Gent,{mark}\n")
+        for mark in ("NA", ".", " ", "#N/A")
+    },
 }
 
 
@@ -58,13 +67,23 @@ def test_compressed(tmp_path):
 def test_a_code_page_is_never_guessed_silently(tmp_path):
     with pytest.warns(pv.PyrovermaWarning, match="Windows-1252.*Liège"):
         assert_clean(read(tmp_path, TEXT.encode("cp1252")))
-    assert list(read(tmp_path, "город,y\nОмск,1\n".encode("cp1251"), encoding="cp1251")) == ["город", "y"]
+    assert list(read(tmp_path, "город,y\nОмск,1\n".encode("cp1251"), encoding="cp1251")) == [
+        "город",
+        "y",
+    ]
 
 
 def test_labels_in_mixed_case(tmp_path):
-    assert list(read(tmp_path, "a,y\nYes,1\nno,2\nTRUE,3\nFALSE,4\n").a) == ["yes", "no", "yes", "no"]
+    assert list(read(tmp_path, "a,y\nYes,1\nno,2\nTRUE,3\nFALSE,4\n").a) == [
+        "yes",
+        "no",
+        "yes",
+        "no",
+    ]
     with pytest.warns(pv.PyrovermaWarning, match="merged: High/HIGH"):
-        assert list(read(tmp_path, "a,y\nHigh,1\nHIGH,2\nHigh,3\nlow,4\n").a) == ["High"] * 3 + ["low"]
+        assert list(read(tmp_path, "a,y\nHigh,1\nHIGH,2\nHigh,3\nlow,4\n").a) == ["High"] * 3 + [
+            "low"
+        ]
     with pytest.warns(pv.PyrovermaWarning, match="genotypes"):
         assert read(tmp_path, "a,y\nAA,1\nAa,2\naa,3\n").a.nunique() == 3
 
@@ -99,11 +118,17 @@ def test_the_option_that_an_error_names_settles_it(tmp_path):
 WRITERS = {
     "xlsx": lambda path: CLEAN.to_excel(path, index=False, startrow=2, startcol=1),
     "parquet": lambda path: CLEAN.set_index("dose").to_parquet(path),
-    "dta": lambda path: CLEAN.to_stata(path, write_index=False, version=118, value_labels={"dose": {0: "none", 1: "some"}}),
-    "sav": lambda path: pyreadstat.write_sav(CLEAN.fillna({"y": -99}), path, missing_ranges={"y": [-99]}),
+    "dta": lambda path: CLEAN.to_stata(
+        path, write_index=False, version=118, value_labels={"dose": {0: "none", 1: "some"}}
+    ),
+    "sav": lambda path: pyreadstat.write_sav(
+        CLEAN.fillna({"y": -99}), path, missing_ranges={"y": [-99]}
+    ),
     "xpt": lambda path: pyreadstat.write_xport(CLEAN, path),
     "rds": lambda path: rdata.write_rds(path, CLEAN.astype({"ville": object})),
-    "RData": lambda path: rdata.write_rda(path, {"trial": CLEAN.astype({"ville": "category"}), "k": np.ones(1)}),
+    "RData": lambda path: rdata.write_rda(
+        path, {"trial": CLEAN.astype({"ville": "category"}), "k": np.ones(1)}
+    ),
 }
 
 

@@ -24,13 +24,22 @@ def clean(napkin, data):
 
 
 def same(found, expected, factor=1):
-    assert (found.estimate, found.se) == pytest.approx((factor * expected.estimate, abs(factor) * expected.se), rel=1e-6)
+    assert (found.estimate, found.se) == pytest.approx(
+        (factor * expected.estimate, abs(factor) * expected.se), rel=1e-6
+    )
 
 
-@pytest.mark.parametrize("options", [{}, {"inference": "bootstrap", "resamples": 20}, {"nuisance": "ml"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"inference": "bootstrap", "resamples": 20}, {"nuisance": "ml"}]
+)
 def test_a_call_repeats_and_leaves_no_trace(napkin, data, options):
     def state():
-        return torch.get_rng_state().tolist(), np.random.get_state()[1].tolist(), random.getstate(), list(pyro.get_param_store())
+        return (
+            torch.get_rng_state().tolist(),
+            np.random.get_state()[1].tolist(),
+            random.getstate(),
+            list(pyro.get_param_store()),
+        )
 
     before, untouched = state(), data.copy()
     first, second = (pv.estimate(napkin, data, "A", "Y", **options) for _ in range(2))
@@ -61,11 +70,16 @@ def test_units_and_origin_do_not_matter(napkin, data, basis):
         lambda d: d.astype(object),
         lambda d: d.astype({"W": "category", "Z": bool, "A": "uint8"}),
         lambda d: d.astype(str),
-        lambda d: d.assign(A=np.where(d.A, np.where(d.Z, "YES", " yes"), "No"), Z=d.Z.map({0: "lo", 1: "hi"})),
+        lambda d: d.assign(
+            A=np.where(d.A, np.where(d.Z, "YES", " yes"), "No"), Z=d.Z.map({0: "lo", 1: "hi"})
+        ),
         lambda d: d.rename(columns=lambda name: f" {name.lower()}"),
         lambda d: pl.DataFrame(d.to_dict("list")),
         lambda d: {name: d[name].to_numpy() for name in d},
-        lambda d: {name: torch.tensor(d[name].to_numpy(), dtype=torch.float64, requires_grad=True) for name in d},
+        lambda d: {
+            name: torch.tensor(d[name].to_numpy(), dtype=torch.float64, requires_grad=True)
+            for name in d
+        },
     ],
 )
 def test_tables_in_memory(napkin, data, clean, convert):
@@ -83,14 +97,19 @@ def test_labels_need_levels_and_the_direction_is_printed(napkin, data, clean):
 
 def test_functions_as_a_basis(napkin, data):
     powers = pv.estimate(napkin, data, "A", "Y", basis=2, inference="wald")
-    same(pv.estimate(napkin, data, "A", "Y", basis=[lambda y: y, torch.square], inference="wald"), powers)
+    same(
+        pv.estimate(napkin, data, "A", "Y", basis=[lambda y: y, torch.square], inference="wald"),
+        powers,
+    )
 
 
 @pytest.mark.parametrize("nuisance", ["saturated", "glm"])
 def test_counts_equal_repeated_rows(napkin, data, nuisance):
     times = np.arange(len(data)) % 3
     repeated = pv.estimate(napkin, data.loc[data.index.repeat(times)], "A", "Y", nuisance=nuisance)
-    same(pv.estimate(napkin, data.assign(k=times), "A", "Y", counts="k", nuisance=nuisance), repeated)
+    same(
+        pv.estimate(napkin, data.assign(k=times), "A", "Y", counts="k", nuisance=nuisance), repeated
+    )
 
 
 def test_missing_values_are_never_dropped_unannounced(napkin, data):
@@ -108,11 +127,16 @@ def test_compare_agrees_with_estimate_and_with_the_papers_weights(napkin, data):
     options = {"inference": "wald", "basis": 1}
     found = pv.compare(napkin, data, "A", "Y", **options)
     assert list(found) == ["fixed Z=0", "fixed Z=1", "equal", "optimal", "verma"]
-    same(pv.estimate(napkin, data, "A", "Y", method="fixed", index={"Z": 1}, **options), found["fixed Z=1"])
+    same(
+        pv.estimate(napkin, data, "A", "Y", method="fixed", index={"Z": 1}, **options),
+        found["fixed Z=1"],
+    )
     zero, one = found["fixed Z=0"], found["fixed Z=1"]
     difference = zero.influence - one.influence
     alpha = zero.influence @ difference / (difference @ difference)
-    assert found["optimal"].estimate == pytest.approx((1 - alpha) * zero.estimate + alpha * one.estimate)
+    assert found["optimal"].estimate == pytest.approx(
+        (1 - alpha) * zero.estimate + alpha * one.estimate
+    )
     assert found["equal"].estimate == pytest.approx((zero.estimate + one.estimate) / 2)
     verma = found["verma"]
     assert verma.se == pytest.approx(verma.influence.std() / 3000**0.5)
@@ -128,11 +152,22 @@ def test_results_can_be_stored(clean):
 def test_pairwise_contrasts_by_subgroup(load):
     model = load("life_course")
     data, call = model.sample(6000, seed=0), ("education", "income")
-    found = pv.estimate(model, data, *call, levels="pairwise", by="sex", covariates="verbal", inference="wald")
-    alone = pv.estimate(model, data[data.sex == 1], *call, levels=(2, 1), covariates=["sex", "verbal"], inference="wald")
+    found = pv.estimate(
+        model, data, *call, levels="pairwise", by="sex", covariates="verbal", inference="wald"
+    )
+    alone = pv.estimate(
+        model,
+        data[data.sex == 1],
+        *call,
+        levels=(2, 1),
+        covariates=["sex", "verbal"],
+        inference="wald",
+    )
     same(found[1, 2, 1], alone)
     influence = np.array([found[1, a, b].influence for a, b in [(1, 0), (2, 0), (2, 1)]])
-    np.testing.assert_allclose(found.covariance.iloc[3:, 3:], influence @ influence.T / alone.n**2, rtol=1e-6)
+    np.testing.assert_allclose(
+        found.covariance.iloc[3:, 3:], influence @ influence.T / alone.n**2, rtol=1e-6
+    )
     assert not found.covariance.iloc[:3, 3:].any().any()
 
 
@@ -146,7 +181,9 @@ def test_a_subgroup_that_cannot_be_estimated_is_reported(napkin, data):
 @pytest.mark.parametrize("scale", ["ratio", "odds_ratio"])
 def test_ratios_match_the_two_by_two_table(scale):
     table = pd.DataFrame({"A": [1, 1, 0, 0], "Y": ["ill", "well"] * 2, "k": [30, 70, 15, 85]})
-    found = pv.estimate("A -> Y", table, "A", "Y", counts="k", scale=scale, event="ill", inference="wald")
+    found = pv.estimate(
+        "A -> Y", table, "A", "Y", counts="k", scale=scale, event="ill", inference="wald"
+    )
     value, variance = {
         "ratio": (2.0, 1 / 30 - 1 / 100 + 1 / 15 - 1 / 100),
         "odds_ratio": (30 * 85 / (70 * 15), (1 / table.k).sum()),
@@ -156,7 +193,9 @@ def test_ratios_match_the_two_by_two_table(scale):
 
 
 def test_a_treatment_with_no_path_to_the_outcome_has_no_effect(data):
-    found = pv.estimate("W -> Y; W -> A; Z -> A", data.assign(Y=data.Y - data.A), "A", "Y", constraints=[])
+    found = pv.estimate(
+        "W -> Y; W -> A; Z -> A", data.assign(Y=data.Y - data.A), "A", "Y", constraints=[]
+    )
     assert (found.estimate, found.se, found.p_value) == pytest.approx((0, 0, 1), abs=1e-12)
 
 
@@ -197,4 +236,7 @@ def test_a_table_too_large_is_refused_by_name():
 
 def test_the_graph_alone_is_used(frontdoor):
     data = frontdoor.sample(2000, seed=1)
-    same(pv.estimate(FRONT_DOOR, data, "A", "Y", covariates="X", basis=1), pv.estimate(frontdoor, data, "A", "Y", covariates="X", basis=1))
+    same(
+        pv.estimate(FRONT_DOOR, data, "A", "Y", covariates="X", basis=1),
+        pv.estimate(frontdoor, data, "A", "Y", covariates="X", basis=1),
+    )

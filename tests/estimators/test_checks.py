@@ -14,13 +14,17 @@ def test_an_exact_law_passes_on_as_many_degrees_as_the_codimension(case):
     found = pv.check_constraints(case["graph"], law.assign(p=law.p * 1e7), counts="p")
     assert found.statistic < 1e-6
     assert found.df == len(law) - 1 - case["dimension"]
-    assert list(found.to_frame().constraint) == list(map(str, pv.ADMG.parse(case["graph"]).constraints()))
+    assert list(found.to_frame().constraint) == list(
+        map(str, pv.ADMG.parse(case["graph"]).constraints())
+    )
     assert found.complete
 
 
 def test_an_ordinary_independence_is_tested_by_pearsons_chi_square():
     data = pd.DataFrame(np.random.default_rng(0).integers(0, 3, (900, 3)), columns=["A", "M", "Y"])
-    expected = sum(stats.chi2_contingency(pd.crosstab(d.A, d.Y)).statistic for _, d in data.groupby("M"))
+    expected = sum(
+        stats.chi2_contingency(pd.crosstab(d.A, d.Y)).statistic for _, d in data.groupby("M")
+    )
     found = pv.check_constraints("A -> M -> Y", data)
     assert (found.statistic, found.df) == pytest.approx((expected, 12))
 
@@ -33,10 +37,14 @@ def test_p_values_are_uniform_under_the_graph():
     assert stats.kstest(found, "uniform").pvalue > 0.001
 
 
-@pytest.mark.parametrize(("name", "verdict"), [("frontdoor", "still be identified"), ("napkin", "not be identified")])
+@pytest.mark.parametrize(
+    ("name", "verdict"), [("frontdoor", "still be identified"), ("napkin", "not be identified")]
+)
 def test_a_direct_effect_is_rejected_and_the_estimator_is_kept(load, name, verdict):
     data = load(name).sample(4000, seed=0).eval("Y = Y + 0.5 * Z")
-    with pytest.warns(pv.ConstraintWarning, match=f"Adding Z -> Y would remove it, [a-z ]* {verdict}"):
+    with pytest.warns(
+        pv.ConstraintWarning, match=f"Adding Z -> Y would remove it, [a-z ]* {verdict}"
+    ):
         found = pv.estimate(load(name), data, "A", "Y")
     assert found.method == "verma"
     assert "REJECTED" in found.summary()
@@ -64,7 +72,9 @@ def test_continuous_vertices():
     model = pv.CausalModel(two_mediators)
     data = model.sample(2000, seed=0)
     assert pv.check_constraints(model, data, covariates="X").p_value > 0.001
-    missing_edge = pv.ADMG(model.admg.vertices, model.admg.directed - {("M1", "M2")}, model.admg.bidirected)
+    missing_edge = pv.ADMG(
+        model.admg.vertices, model.admg.directed - {("M1", "M2")}, model.admg.bidirected
+    )
     found = pv.check_constraints(missing_edge, data, covariates="X")
     assert [str(c.constraint) for c in found.rejected] == ["M1 ⫫ M2 | Z, A"]
 

@@ -12,7 +12,12 @@ from tests.referees import CASES, LatentLaw, case_frame, distance_from_span, mea
 def at(law, values, given, **fixed):
     """E[values | given], at each row's own `given` except for the values in `fixed`."""
     table = mean_given(law, values, given).groupby([law[v] for v in given]).first()
-    return np.array([table[key if len(key) > 1 else key[0]] for key in zip(*(law.assign(**fixed)[v] for v in given))])
+    return np.array(
+        [
+            table[key if len(key) > 1 else key[0]]
+            for key in zip(*(law.assign(**fixed)[v] for v in given))
+        ]
+    )
 
 
 def front_door_influence(law, a0, z0):
@@ -49,12 +54,20 @@ def napkin_influence(law, a0, z0):
 
 
 def fixed(name, law, a0, z0):
-    options = {"levels": a0, "method": "fixed", "index": {"Z": z0}, "counts": "p", "inference": "wald"}
+    options = {
+        "levels": a0,
+        "method": "fixed",
+        "index": {"Z": z0},
+        "counts": "p",
+        "inference": "wald",
+    }
     return pv.estimate(CASES[name]["graph"], law, "A", "Y", **options).influence
 
 
 @pytest.mark.parametrize(("a0", "z0"), list(product((0, 1), repeat=2)))
-@pytest.mark.parametrize(("name", "formula"), [("frontdoor", front_door_influence), ("napkin", napkin_influence)])
+@pytest.mark.parametrize(
+    ("name", "formula"), [("frontdoor", front_door_influence), ("napkin", napkin_influence)]
+)
 def test_influence_functions(load, name, formula, a0, z0):
     for law in (case_frame(CASES[name]), load(name).sample(1500, seed=0).assign(p=1 / 1500)):
         np.testing.assert_allclose(fixed(name, law, a0, z0), formula(law, a0, z0), atol=1e-9)
@@ -63,7 +76,9 @@ def test_influence_functions(load, name, formula, a0, z0):
 def test_the_front_door_embedding_lemma():
     law, graph = case_frame(CASES["frontdoor"]), pv.ADMG.parse(CASES["frontdoor"]["graph"])
     f_z = [at(law, z == law.Z, ["X"]) for z in (0, 1)]
-    rho = [sum(at(law, m == law.M, ["X", "Z", "A"], A=1, Z=z) * f_z[z] for z in (0, 1)) for m in (0, 1)]
+    rho = [
+        sum(at(law, m == law.M, ["X", "Z", "A"], A=1, Z=z) * f_z[z] for z in (0, 1)) for m in (0, 1)
+    ]
     found = pv.chi(
         graph,
         law,
@@ -72,7 +87,9 @@ def test_the_front_door_embedding_lemma():
         lambda d: 2 * np.choose(d.M, rho) * d.Y,  # the paper's weight has no reference, ours 1/2
         counts="p",
     )
-    np.testing.assert_allclose(found, fixed("frontdoor", law, 1, 1) - fixed("frontdoor", law, 1, 0), atol=1e-9)
+    np.testing.assert_allclose(
+        found, fixed("frontdoor", law, 1, 1) - fixed("frontdoor", law, 1, 0), atol=1e-9
+    )
 
 
 def test_the_napkin_embedding_lemma():
@@ -87,20 +104,30 @@ def test_the_napkin_embedding_lemma():
         reference={0: 0.3, 1: 0.7},
         counts="p",
     )
-    np.testing.assert_allclose(found, fixed("napkin", law, 1, 1) - fixed("napkin", law, 1, 0), atol=1e-9)
+    np.testing.assert_allclose(
+        found, fixed("napkin", law, 1, 1) - fixed("napkin", law, 1, 0), atol=1e-9
+    )
 
 
 def every_chi(graph, law, constraints):
     def cells(vertices):
         names = sorted(vertices)
-        return [lambda d, v=v: (d[names] == v).all(axis=1) for v in law[names].drop_duplicates().to_numpy()]
+        return [
+            lambda d, v=v: (d[names] == v).all(axis=1)
+            for v in law[names].drop_duplicates().to_numpy()
+        ]
 
     return [
-        pv.chi(graph, law, c, f, g, counts="p") for c in constraints for f in cells(c.left | c.given) for g in cells(c.right)
+        pv.chi(graph, law, c, f, g, counts="p")
+        for c in constraints
+        for f in cells(c.left | c.given)
+        for g in cells(c.right)
     ]
 
 
-@pytest.mark.parametrize("name", ["frontdoor", "napkin", "verma_ordinary", "two_fixings", "random3"])
+@pytest.mark.parametrize(
+    "name", ["frontdoor", "napkin", "verma_ordinary", "two_fixings", "random3"]
+)
 def test_the_engine_projects_onto_the_span_of_the_explicit_chi(name):
     case = CASES[name]
     law, graph = case_frame(case), pv.ADMG.parse(case["graph"])

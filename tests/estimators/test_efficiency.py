@@ -1,5 +1,7 @@
 """The engine on exact laws, against bounds and interventions found without it."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 
@@ -89,7 +91,8 @@ def test_on_a_dag_the_projection_is_onto_the_known_tangent_space(seed):
     given = list(graph.parents["V2"])
     start = weighted - mean_given(law, weighted, ["V2", *given]) + mean_given(law, weighted, given)
     expected = sum(
-        mean_given(law, start, [v, *graph.parents[v]]) - mean_given(law, start, list(graph.parents[v]))
+        mean_given(law, start, [v, *graph.parents[v]])
+        - mean_given(law, start, list(graph.parents[v]))
         for v in graph.vertices
     )
     found = pv.estimate(graph, law, "V2", "V4", levels=1, counts="p")
@@ -119,7 +122,7 @@ def test_completeness_on_other_graphs(seed):
 def test_a_long_chain_needs_no_joint_table():
     names = [f"V{i}" for i in range(40)]
     rng, columns = np.random.default_rng(0), {"V0": np.arange(20_000) % 2}
-    for before, name in zip(names, names[1:]):
+    for before, name in pairwise(names):
         columns[name] = np.where(rng.random(20_000) < 0.98, columns[before], 1 - columns[before])
     found = pv.estimate(" -> ".join(names), columns, "V0", "V39", inference="wald")
     assert found.estimate == pytest.approx(0.96**39, abs=4 * found.se)

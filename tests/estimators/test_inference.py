@@ -12,7 +12,10 @@ from tests.referees import framingham
 def test_the_jackknife_refits_everything(napkin, nuisance):
     data = napkin.sample(400, seed=1).assign(clinic=np.arange(400) % 25)
     options = {"basis": 2, "nuisance": nuisance}
-    left = [pv.estimate(napkin, data[data.clinic != k], "A", "Y", inference="wald", **options).estimate for k in range(25)]
+    left = [
+        pv.estimate(napkin, data[data.clinic != k], "A", "Y", inference="wald", **options).estimate
+        for k in range(25)
+    ]
     found = pv.estimate(napkin, data, "A", "Y", inference="jackknife", cluster="clinic", **options)
     assert found.se == pytest.approx(np.std(left) * 24**0.5, rel=0.01)
     assert "jackknife over 25 groups" in found.summary()
@@ -22,7 +25,9 @@ def test_the_bootstrap_agrees_with_resampling_by_hand(napkin):
     data = napkin.sample(600, seed=2)
     draws = (data.sample(frac=1, replace=True, random_state=s) for s in range(200))
     with pytest.warns(pv.PyrovermaWarning):  # a resample may reject the constraint, or empty a cell
-        by_hand = [pv.estimate(napkin, d, "A", "Y", inference="wald", basis=1).estimate for d in draws]
+        by_hand = [
+            pv.estimate(napkin, d, "A", "Y", inference="wald", basis=1).estimate for d in draws
+        ]
     found = pv.estimate(napkin, data, "A", "Y", inference="bootstrap", basis=1)
     assert found.se == pytest.approx(np.std(by_hand), rel=3 / 400**0.5)
 
@@ -31,7 +36,9 @@ def test_the_bootstrap_agrees_with_resampling_by_hand(napkin):
 def test_copies_within_clusters_add_no_information(napkin, inference):
     data = napkin.sample(1000, seed=0).rename_axis("person").reset_index()
     once = pv.estimate(napkin, data, "A", "Y", basis=1, inference=inference)
-    thrice = pv.estimate(napkin, pd.concat([data] * 3), "A", "Y", basis=1, inference=inference, cluster="person")
+    thrice = pv.estimate(
+        napkin, pd.concat([data] * 3), "A", "Y", basis=1, inference=inference, cluster="person"
+    )
     assert thrice.se == pytest.approx(once.se, rel=1e-8 if inference == "wald" else 0.02)
     assert thrice.checks.p_value == pytest.approx(once.checks.p_value, abs=0.05)
 
@@ -79,7 +86,11 @@ def test_a_structural_zero(frontdoor, forced, nuisance):
     assert dropped["verma"].se < dropped["optimal"].se
     assert dropped["verma"].overlap.structural_zeros == ["Z = 1, M = 0"]
     with pytest.warns(pv.PositivityWarning, match="extrapolation"):
-        assert np.isfinite(pv.compare(*call, unsupported="extrapolate", **options).to_frame()).all().all()
+        assert (
+            np.isfinite(pv.compare(*call, unsupported="extrapolate", **options).to_frame())
+            .all()
+            .all()
+        )
     with pytest.raises(pv.DataError, match="Z = 1, M = 0"):
         pv.estimate(*call, unsupported="raise", **options)
     with pytest.raises(pv.DataError, match="Z = 1, M = 0"):
@@ -117,7 +128,9 @@ def test_clipping_is_counted_and_can_be_read_back(napkin):
     with pytest.warns(pv.PositivityWarning):
         found = pv.estimate(napkin, data, "A", "Y", nuisance="glm", inference="wald", clip=0.25)
     assert found.overlap.clipped == {"A": (free.nuisance_values["p(A=0)"] < 0.25).sum()}
-    np.testing.assert_allclose(found.nuisance_values["p(A=0)"], free.nuisance_values["p(A=0)"].clip(0.25))
+    np.testing.assert_allclose(
+        found.nuisance_values["p(A=0)"], free.nuisance_values["p(A=0)"].clip(0.25)
+    )
     weights = found.fixing_weights.Z
     effective = found.overlap.weights.set_index("vertex").effective_n["Z"]
     assert effective == pytest.approx(weights.sum() ** 2 / (weights**2).sum())
@@ -126,7 +139,9 @@ def test_clipping_is_counted_and_can_be_read_back(napkin):
 def test_framingham_gives_the_reference_figures():
     options = {"nuisance": "glm", "inference": "wald", "unsupported": "extrapolate"}
     with pytest.warns(pv.PyrovermaWarning) as caught:
-        found = pv.compare(GRAPH, framingham(), "CURSMOKE", "YEARS", covariates=COVARIATES, **options)
+        found = pv.compare(
+            GRAPH, framingham(), "CURSMOKE", "YEARS", covariates=COVARIATES, **options
+        )
     expected = [[-0.00147, 0.00505], [-0.01101, 0.00496], [-0.00624, 0.00379], [-0.00635, 0.00379]]
     np.testing.assert_allclose(found.to_frame()[["estimate", "se"]][:4], expected, atol=1e-5)
     assert found["verma"].n == 3977
@@ -136,7 +151,9 @@ def test_framingham_gives_the_reference_figures():
 
 def test_framingham_by_default_warns_twice_and_refits():
     with pytest.warns(pv.PyrovermaWarning) as caught:
-        found = pv.estimate(GRAPH, framingham(), "CURSMOKE", "YEARS", covariates=COVARIATES, resamples=8)
+        found = pv.estimate(
+            GRAPH, framingham(), "CURSMOKE", "YEARS", covariates=COVARIATES, resamples=8
+        )
     assert {w.category for w in caught} == {pv.PositivityWarning, pv.ConstraintWarning}
     assert found.inference == "bootstrap"
     assert "REJECTED" in found.summary()

@@ -80,11 +80,15 @@ def test_each_constraint_holds_under_the_intervention_it_names(seed):
         frame = law.frame()
         frame["p"] *= pv.fixing_weights(graph, frame, graph.ordered(c.fixed), counts="p")
         values = frame[sorted(c.left)].prod(axis=1)
-        gap = mean_given(frame, values, [*c.right, *c.given]) - mean_given(frame, values, [*c.given])
+        gap = mean_given(frame, values, [*c.right, *c.given]) - mean_given(
+            frame, values, [*c.given]
+        )
         assert gap.abs().max() < 1e-12
 
 
-@pytest.mark.parametrize("case", [c for c in BOUNDS if not c["identified"]], ids=lambda c: c["name"])
+@pytest.mark.parametrize(
+    "case", [c for c in BOUNDS if not c["identified"]], ids=lambda c: c["name"]
+)
 def test_a_refusal_names_the_obstacle(case):
     with pytest.raises(pv.NotIdentifiedError, match=rf"Hidden causes join .*{case['treatment']}"):
         pv.ADMG.parse(case["graph"]).identify(case["treatment"], case["outcome"])

@@ -1,8 +1,13 @@
+from itertools import pairwise
+
 import pytest
 
 import pyroverma as pv
 
-EXPECTED = pv.ADMG(directed=[("blood pressure", "heart-rate"), ("heart-rate", "âge")], bidirected=[("heart-rate", "âge")])
+EXPECTED = pv.ADMG(
+    directed=[("blood pressure", "heart-rate"), ("heart-rate", "âge")],
+    bidirected=[("heart-rate", "âge")],
+)
 
 
 @pytest.mark.parametrize(
@@ -24,7 +29,7 @@ def test_every_notation_gives_the_same_graph(text):
 
 def test_awkward_names_survive_a_round_trip():
     names = ['say "hi"', "a -> b", "<b>x</b>", "=1+1", "back\\slash", "dag", "a;b", "alone"]
-    graph = pv.ADMG(names, zip(names[:5], names[1:]), [names[5:7]])
+    graph = pv.ADMG(names, pairwise(names[:6]), [names[5:7]])
     assert pv.ADMG.parse(str(graph)) == graph
     assert pv.ADMG.parse(graph.to_dagitty()) == graph
 

@@ -17,12 +17,16 @@ WALD = {"inference": "wald"}
 
 
 def truth(name):
-    return (model(name).sample(400_000, 0, {"A": 1}).Y - model(name).sample(400_000, 0, {"A": 0}).Y).mean()
+    return (
+        model(name).sample(400_000, 0, {"A": 1}).Y - model(name).sample(400_000, 0, {"A": 0}).Y
+    ).mean()
 
 
 @pytest.mark.parametrize("name", DESIGNS)
 def test_the_default_finds_the_intervention(name):
-    found = pv.compare(model(name), model(name).sample(4000, seed=0), "A", "Y", covariates=DESIGNS[name][1])
+    found = pv.compare(
+        model(name), model(name).sample(4000, seed=0), "A", "Y", covariates=DESIGNS[name][1]
+    )
     for one in found.values():
         assert one.estimate == pytest.approx(truth(name), abs=3.5 * one.se)
     assert found["verma"].se <= found["optimal"].se <= found["equal"].se
@@ -35,7 +39,11 @@ def test_continuous_roots_become_covariates_unasked():
     data = model("five covariates").sample(1000, seed=0)
     call = (model("five covariates"), data, "A", "Y")
     found = pv.estimate(*call, nuisance="glm", **WALD)
-    assert found.estimate == pytest.approx(pv.estimate(*call, covariates=DESIGNS["five covariates"][1], nuisance="glm", **WALD).estimate)
+    assert found.estimate == pytest.approx(
+        pv.estimate(
+            *call, covariates=DESIGNS["five covariates"][1], nuisance="glm", **WALD
+        ).estimate
+    )
     assert "X1, X2, X3, X4, X5" in found.notes[0]
 
 
@@ -45,10 +53,26 @@ def test_the_influence_function_with_a_gaussian_mediator():
     a = (rng.random(n) < 1 / (1 + np.exp(-0.5 * x - u))).astype(int)
     m = 0.7 * a + 0.3 * x + rng.normal(size=n)
     y = m + x + u + rng.normal(size=n)
-    found = pv.estimate("A -> M -> Y; A <-> Y", {"X": x, "A": a, "M": m, "Y": y}, "A", "Y", levels=1, covariates="X", nuisance="glm", **WALD)
+    found = pv.estimate(
+        "A -> M -> Y; A <-> Y",
+        {"X": x, "A": a, "M": m, "Y": y},
+        "A",
+        "Y",
+        levels=1,
+        covariates="X",
+        nuisance="glm",
+        **WALD,
+    )
 
-    pi = LogisticRegression(C=np.inf, tol=1e-12, solver="newton-cholesky").fit(x[:, None], a).predict_proba(x[:, None])[:, 1]
-    mediator, outcome = LinearRegression().fit(np.c_[x, a], m), LinearRegression().fit(np.c_[x, a, m], y)
+    pi = (
+        LogisticRegression(C=np.inf, tol=1e-12, solver="newton-cholesky")
+        .fit(x[:, None], a)
+        .predict_proba(x[:, None])[:, 1]
+    )
+    mediator, outcome = (
+        LinearRegression().fit(np.c_[x, a], m),
+        LinearRegression().fit(np.c_[x, a, m], y),
+    )
     own, treated = mediator.predict(np.c_[x, a]), mediator.predict(np.c_[x, np.ones(n)])
     ratio = stats.norm.pdf(m, treated, np.std(m - own)) / stats.norm.pdf(m, own, np.std(m - own))
     expected = (
@@ -63,15 +87,29 @@ def test_glm_is_unpenalised_maximum_likelihood_for_many_levels():
     rng = np.random.default_rng(0)
     x = rng.normal(size=900)
     a = np.digitize(x + 2 * rng.normal(size=900), [-1, 1])
-    found = pv.estimate("A -> Y", {"X": x, "A": a, "Y": a + x + rng.normal(size=900)}, "A", "Y", covariates="X", nuisance="glm", **WALD)
-    expected = LogisticRegression(C=np.inf, tol=1e-12, solver="newton-cg").fit(x[:, None], a).predict_proba(x[:, None])
+    found = pv.estimate(
+        "A -> Y",
+        {"X": x, "A": a, "Y": a + x + rng.normal(size=900)},
+        "A",
+        "Y",
+        covariates="X",
+        nuisance="glm",
+        **WALD,
+    )
+    expected = (
+        LogisticRegression(C=np.inf, tol=1e-12, solver="newton-cg")
+        .fit(x[:, None], a)
+        .predict_proba(x[:, None])
+    )
     np.testing.assert_allclose(found.nuisance_values.filter(like="p(A"), expected, atol=1e-7)
 
 
 def test_a_wrong_outcome_regression_leaves_the_estimate_consistent():
     name = "one covariate"
     data = model(name).sample(60_000, seed=0)
-    found = pv.estimate(model(name), data, "A", "Y", covariates="X", nuisance={"Y": "Y ~ 1"}, **WALD)
+    found = pv.estimate(
+        model(name), data, "A", "Y", covariates="X", nuisance={"Y": "Y ~ 1"}, **WALD
+    )
     assert found.nuisance_values["E[Y]"].std() < 1e-9  # so the plug-in alone would give 0
     assert found.estimate == pytest.approx(truth(name), abs=3.5 * found.se)
     assert truth(name) > 15 * found.se
@@ -116,9 +154,18 @@ class Watcher(RegressorMixin, BaseEstimator):
 @pytest.mark.parametrize("seed", range(4))
 def test_folds_keep_clusters_whole_and_rare_levels_present(seed):
     rng, cluster = np.random.default_rng(0), np.arange(300) // 5
-    data = pd.DataFrame({"id": cluster, "place": cluster / 7, "rare": cluster < 2, "A": np.arange(300) >= 150})
+    data = pd.DataFrame(
+        {"id": cluster, "place": cluster / 7, "rare": cluster < 2, "A": np.arange(300) >= 150}
+    )
     found = pv.estimate(
-        "A -> Y", data.assign(Y=rng.normal(size=300)), "A", "Y", covariates=["place", "rare"], cluster="id", nuisance={"Y": Watcher()}, seed=seed
+        "A -> Y",
+        data.assign(Y=rng.normal(size=300)),
+        "A",
+        "Y",
+        covariates=["place", "rare"],
+        cluster="id",
+        nuisance={"Y": Watcher()},
+        seed=seed,
     )
     assert np.isfinite(found.se)
 
@@ -140,15 +187,28 @@ def test_blocks_by_name_and_with_a_discrete_column():
     name = "Napkin, three-column W"
     data = model(name).sample(2000, seed=0)
     expected = pv.estimate(model(name), data, "A", "Y", covariates="X", nuisance="glm", **WALD)
-    renamed = data.rename(columns={"W[0]": "p", "W[1]": "q", "W[2]": "r"}).assign(s=np.arange(2000) % 3)
+    renamed = data.rename(columns={"W[0]": "p", "W[1]": "q", "W[2]": "r"}).assign(
+        s=np.arange(2000) % 3
+    )
     for columns, slack in (("pqr", 1e-9), ("spqr", expected.se / 4)):
-        found = pv.estimate(model(name), renamed, "A", "Y", covariates="X", blocks={"W": list(columns)}, nuisance="glm", **WALD)
+        found = pv.estimate(
+            model(name),
+            renamed,
+            "A",
+            "Y",
+            covariates="X",
+            blocks={"W": list(columns)},
+            nuisance="glm",
+            **WALD,
+        )
         assert found.estimate == pytest.approx(expected.estimate, abs=slack)
 
 
 def test_discreteness_can_be_overridden():
-    data = model("skewed mediator").sample(3000, seed=0)
-    call = (FRONT_DOOR, data.assign(M=np.digitize(data.M, [0.6, 0.9, 1.3, 1.8])), "A", "Y")
+    rng = np.random.default_rng(0)
+    z, a = rng.integers(0, 2, (2, 3000))
+    m = rng.binomial(4, 0.4 + 0.1 * a + 0.05 * z)
+    call = (FRONT_DOOR, {"Z": z, "A": a, "M": m, "Y": m + rng.normal(size=3000)}, "A", "Y")
     assert "p(M=4)" in pv.estimate(*call).nuisance_values
     assert "p(M)" in pv.estimate(*call, continuous="M", **WALD).nuisance_values
 
@@ -162,10 +222,18 @@ def test_directions_that_vary_with_a_covariate_near_the_bound():
 
 def test_tensor_product_bases():
     name = "one covariate"
-    call, options = (model(name), model(name).sample(3000, seed=0), "A", "Y"), {"covariates": "X", "nuisance": "ml"}
+    call, options = (
+        (model(name), model(name).sample(3000, seed=0), "A", "Y"),
+        {"covariates": "X", "nuisance": "ml"},
+    )
     plain, square, own, splines = (
         pv.estimate(*call, basis=basis, **options)
-        for basis in (1, pv.TensorBasis(2), pv.TensorBasis([lambda d: d.X, lambda d: d.X**2]), pv.TensorBasis("splines", 2))
+        for basis in (
+            1,
+            pv.TensorBasis(2),
+            pv.TensorBasis([lambda d: d.X, lambda d: d.X**2]),
+            pv.TensorBasis("splines", 2),
+        )
     )
     assert (own.estimate, own.se) == pytest.approx((square.estimate, square.se), rel=1e-6)
     assert max(square.se, splines.se) < plain.se
@@ -173,11 +241,13 @@ def test_tensor_product_bases():
 
 
 @pytest.mark.parametrize("binary", [False, True])
-@pytest.mark.parametrize("options", [{"covariates": "X", "nuisance": "ml"}, {"nuisance": "saturated"}])
+@pytest.mark.parametrize(
+    "options", [{"covariates": "X", "nuisance": "ml"}, {"nuisance": "saturated"}]
+)
 def test_targeting_agrees_with_one_step_and_solves_its_equation(frontdoor, binary, options):
     source = model("one covariate") if "covariates" in options else frontdoor
     data = source.sample(2000, seed=0)
-    call = (source, data.assign(Y=data.Y > data.Y.median()) if binary else data, "A", "Y")
+    call = (source, data.assign(Y=data.Y.median() < data.Y) if binary else data, "A", "Y")
     one_step, targeted = (pv.estimate(*call, targeted=t, **options) for t in (False, True))
     assert targeted.estimate == pytest.approx(one_step.estimate, abs=0.1 * one_step.se)
     assert abs(targeted.equation_residual) < 1e-6 * one_step.se
@@ -187,9 +257,16 @@ def test_targeting_agrees_with_one_step_and_solves_its_equation(frontdoor, binar
 def test_targeting_keeps_a_bounded_outcome_in_range():
     rng, outside = np.random.default_rng(0), 0
     for _ in range(25):
-        x = rng.normal(size=80)
-        data = {"X": x, "A": rng.random(80) < 1 / (1 + np.exp(-2 * x)), "Y": rng.beta(3 + np.exp(-x), 0.1)}
+        x = rng.normal(size=80)  # the treated have low x, where Y still rises toward its ceiling
+        a = rng.logistic(size=80) > 4 + 4 * x
+        data = {"X": x, "A": a, "Y": 1 / (1 + np.exp(-3 - 2 * x - 0.2 * rng.normal(size=80)))}
         options = {"levels": 1, "covariates": "X", "nuisance": "glm", **WALD}
         outside += pv.estimate("A -> Y", data, "A", "Y", **options).estimate > 1
-        assert 0 <= pv.estimate("A -> Y", data, "A", "Y", targeted=True, bounds=(0, 1), **options).estimate <= 1
+        assert (
+            0
+            <= pv.estimate(
+                "A -> Y", data, "A", "Y", targeted=True, bounds=(0, 1), **options
+            ).estimate
+            <= 1
+        )
     assert outside

@@ -16,7 +16,9 @@ def test_exact_variances(load, case):
     model = load(case["model"], **case["params"])
     for basis in (1, 2, 3):
         found = pv.oracle(model, "A", "Y", LEVELS[case["estimand"]], basis)
-        expected = {label: case[key] for label, key in (LABELS | {"verma": f"verma{basis}"}).items()}
+        expected = {
+            label: case[key] for label, key in (LABELS | {"verma": f"verma{basis}"}).items()
+        }
         assert found.exact
         assert found.truth == pytest.approx(case["truth"], rel=1e-4)
         assert found.variances == pytest.approx(expected, rel=1e-4)
@@ -24,7 +26,9 @@ def test_exact_variances(load, case):
 
 @pytest.mark.parametrize("name", ["frontdoor", "napkin"])
 def test_the_sampled_oracle_agrees_within_its_error(load, name):
-    exact, sampled = (pv.oracle(load(name), "A", "Y", basis=1, population=p) for p in (None, 250_000))
+    exact, sampled = (
+        pv.oracle(load(name), "A", "Y", basis=1, population=p) for p in (None, 250_000)
+    )
     assert sampled.truth == pytest.approx(exact.truth, abs=3 * sampled.truth_error)
     for label, variance in exact.variances.items():
         assert sampled.variances[label] == pytest.approx(variance, abs=3 * sampled.errors[label])
@@ -36,9 +40,13 @@ def test_several_constraints(load, name, treatment):
     found = pv.oracle(load(name), treatment, "Y")
     gains = found.constraint_gains().gain
     assert len(gains) == 3
-    assert 0 < gains.min() <= gains.iloc[:2].max() < gains["all jointly"] == pytest.approx(found.gain)
+    assert (
+        0 < gains.min() <= gains.iloc[:2].max() < gains["all jointly"] == pytest.approx(found.gain)
+    )
     assert found.restrictions().variance.is_monotonic_decreasing
-    assert pv.oracle(load(name), treatment, "Y", projection="alternating").variances == pytest.approx(found.variances)
+    assert pv.oracle(
+        load(name), treatment, "Y", projection="alternating"
+    ).variances == pytest.approx(found.variances)
     estimate = pv.estimate(load(name), load(name).sample(200_000, seed=0), treatment, "Y")
     assert estimate.se**2 * estimate.n == pytest.approx(found.variances["verma"], rel=0.03)
     assert estimate.estimate == pytest.approx(found.truth, abs=3.5 * estimate.se)
@@ -47,7 +55,9 @@ def test_several_constraints(load, name, treatment):
 def three_levels():
     u = pyro.sample("U", dist.Beta(2.0, 3.0))
     z = pyro.sample("Z", dist.Bernoulli(0.4))
-    a = pyro.sample("A", dist.Categorical(logits=torch.stack([0 * u + 0 * z, u + z, 2 * u - z], -1)))
+    a = pyro.sample(
+        "A", dist.Categorical(logits=torch.stack([0 * u + 0 * z, u + z, 2 * u - z], -1))
+    )
     m = pyro.sample("M", dist.Bernoulli(torch.tensor([0.2, 0.5, 0.7])[a]))
     pyro.sample("Y", dist.Bernoulli(0.1 + 0.5 * m + 0.3 * u))
 
@@ -66,7 +76,10 @@ def branching():
 
 
 def test_a_three_level_treatment_however_it_is_written():
-    found = [pv.oracle(pv.CausalModel(fn, "U"), "A", "Y", levels=(2, 0)) for fn in (three_levels, plated, branching)]
+    found = [
+        pv.oracle(pv.CausalModel(fn, "U"), "A", "Y", levels=(2, 0))
+        for fn in (three_levels, plated, branching)
+    ]
     for one in found:
         assert one.exact
         assert one.truth == pytest.approx(0.25, rel=1e-6)
@@ -99,7 +112,10 @@ def test_each_rule_gives_its_distributions_moments(noise):
 
 @pytest.mark.parametrize(
     ("noise", "step", "reason"),
-    [(dist.StudentT(8.0), False, "no Gauss rule"), (dist.Normal(0.0, 1.0), True, "had not converged")],
+    [
+        (dist.StudentT(8.0), False, "no Gauss rule"),
+        (dist.Normal(0.0, 1.0), True, "had not converged"),
+    ],
 )
 def test_where_integration_cannot_serve_it_samples_and_says_so(noise, step, reason):
     def model():
@@ -115,11 +131,15 @@ def test_where_integration_cannot_serve_it_samples_and_says_so(noise, step, reas
 def test_oracle_tables_as_nuisances(napkin):
     exact, data = pv.oracle(napkin, "A", "Y"), napkin.sample(2000, seed=0)
     found = pv.estimate(napkin, data, "A", "Y", nuisance=exact, basis=1)
-    np.testing.assert_allclose(found.nuisance_values["p(Z=1)"], 1 / (1 + np.exp(0.7 - data.W)), rtol=1e-6)
+    np.testing.assert_allclose(
+        found.nuisance_values["p(Z=1)"], 1 / (1 + np.exp(0.7 - data.W)), rtol=1e-6
+    )
     assert found.estimate == pytest.approx(1, abs=3.5 * found.se)
 
 
 def test_sample_sizes(napkin):
     found = pv.oracle(napkin, "A", "Y", basis=1)
     assert found.sample_size(width=0.2)["verma"] == np.ceil(7.245991 * (1.959964 / 0.1) ** 2)
-    assert found.sample_size(power=0.8, effect=0.25)["optimal"] == np.ceil(7.96839 * (2.801585 / 0.25) ** 2)
+    assert found.sample_size(power=0.8, effect=0.25)["optimal"] == np.ceil(
+        7.96839 * (2.801585 / 0.25) ** 2
+    )

@@ -1,0 +1,52 @@
+"""Every code block in the README and the docs, and every tutorial."""
+
+import re
+import shlex
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+
+import pyroverma as pv
+from pyroverma.cli import main
+from pyroverma.estimators.options import Options
+from tests.notebooks import NOTEBOOKS, execute
+from tests.referees import framingham
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.M | re.S)
+
+
+@pytest.mark.filterwarnings("default::pyroverma.errors.PyrovermaWarning")
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, namespace = page.read_text(), {"__name__": "__main__"}
+    for language, code in BLOCK.findall(text):
+        assert language in ("python", "sh")
+        if language == "python":
+            exec(compile(code, str(page), "exec"), namespace)
+            continue
+        for line in code.replace("\\\n", " ").splitlines():
+            program, *arguments = shlex.split(line, comments=True)
+            with pytest.raises(SystemExit) as stopped:
+                main(arguments)
+            assert (program, stopped.value.code) == ("pyroverma", 0), line
+    for link in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+
+
+def test_the_reference_names_everything_public():
+    text = (ROOT / "docs/api.md").read_text()
+    for name in pv.__all__:
+        assert name in text
+        assert getattr(pv, name).__doc__
+    assert [f.name for f in fields(Options) if f"`{f.name}=" not in text] == []
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
+def test_tutorial(path, tmp_path):
+    if "framingham" in path.stem:
+        framingham()
+    assert any(cell.get("outputs") for cell in execute(path, tmp_path).cells)
