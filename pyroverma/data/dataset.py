@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -71,6 +71,9 @@ def load(
         name: (known or {}).get(name) or describe(name, [s.surveys[name] for s in summaries], role)
         for name, role in wanted.items()
     }
+    for name, column in columns.items():
+        if aliases := frames.value_labels(frame, where[name]):
+            columns[name] = replace(column, aliases=tuple(aliases.items()))
     encode = task(partial(_encode, columns=dict(columns), counts=counts, cluster=cluster))
     starts = accumulate((s.rows for s in summaries), initial=0)
     parts = [encode(part, start) for part, start, s in zip(parts, starts, summaries) if s.rows]

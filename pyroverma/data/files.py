@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from pyroverma.data import delimited, sheets
+from pyroverma.data.frames import VALUE_LABELS
 from pyroverma.errors import DataError, PyrovermaError, listing, missing_extra, suggest, warn
 
 _STATISTICAL = {
@@ -128,9 +129,11 @@ def _workbook(path: Path, sheet: str | None) -> list[tuple[int, list[Any]]]:
 
 
 def _statistical(path: Path, form: str, encoding: str | None) -> pd.DataFrame:
-    """Codes are kept, and not their value labels, so that 1 and 0 still say which is which."""
+    """Codes are kept, so that 1 and 0 still say which is which. Their labels go in `attrs`."""
     reader = getattr(_module("pyreadstat", "Stata, SPSS and SAS"), f"read_{form}")
-    return reader(str(path), **({"encoding": encoding} if encoding else {}))[0]
+    frame, about = reader(str(path), **({"encoding": encoding} if encoding else {}))
+    frame.attrs[VALUE_LABELS] = about.variable_value_labels
+    return frame
 
 
 def _r_data(path: Path, name: str | None, encoding: str | None) -> pd.DataFrame:

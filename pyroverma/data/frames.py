@@ -10,9 +10,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pyroverma.errors import DataError, listing, suggest
+from pyroverma.errors import DataError, listing, suggest, warn
 
 Array: TypeAlias = np.ndarray | pd.Categorical
+VALUE_LABELS = "value_labels"
 TRUTH_VALUES = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
 
 
@@ -82,6 +83,13 @@ def find_column(name: str, available: Sequence[Any]) -> Any:
     return matches[0]
 
 
+def value_labels(frame: Any, column: Any) -> dict[Any, str]:
+    """What a Stata or SPSS file calls the codes of a column."""
+    return (
+        frame.attrs.get(VALUE_LABELS, {}).get(column, {}) if isinstance(frame, pd.DataFrame) else {}
+    )
+
+
 def block_columns(name: str, available: Sequence[Any]) -> tuple[str, ...]:
     """`W`, or if it is absent `W[0]`, `W[1]`, …."""
     if any(c == name or plain(c) == plain(name) for c in available):
@@ -149,11 +157,11 @@ def _array(name: str, series: pd.Series) -> Array:
         values = np.append(numbers.to_numpy(np.float64), np.nan)[codes]
         if numbers.nunique() == labels.nunique() or not all(isinstance(v, str) for v in labels):
             return values
-    if len(stray) and numbers.nunique() > max(10, 4 * len(stray)):
-        raise DataError(
-            f"{name} is mostly numbers, but also holds {listing(map(repr, stray))}. "
-            "Correct these values, or make them missing."
-        )
+    if len(stray) and numbers.notna().any() and not isinstance(dtype, pd.CategoricalDtype):
+        mixed = f"{name} holds numbers, but also {listing(map(repr, stray))}."
+        if numbers.nunique() > 10:
+            raise DataError(f"{mixed} Correct these values, or make them missing.")
+        warn(f"{mixed} Each is taken as a level; if it means that a value is missing, blank it.")
     if all(plain(v) in TRUTH_VALUES for v in labels.dropna()):
         first: dict[int, Any] = {}
         for label in sorted(labels.dropna(), key=str, reverse=True):

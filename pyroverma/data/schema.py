@@ -38,6 +38,7 @@ class Column:
     center: float = 0.0
     scale: float = 1.0
     quantiles: tuple[float, ...] = ()  # standardised, from the least value to the greatest
+    aliases: tuple[tuple[Any, str], ...] = ()  # (code, what its file calls it)
 
     @property
     def discrete(self) -> bool:
@@ -57,6 +58,10 @@ class Column:
     def level(self, label: Any) -> int:
         """The position of a label. Case is free, and 1 and 0 stand for yes and no."""
         labels = self.labels or ()
+        if isinstance(label, str) and not label.isdigit():
+            label = next(
+                (code for code, name in self.aliases if plain(name) == plain(label)), label
+            )
         number: Any = TRUTH_VALUES.get(plain(label), pd.to_numeric(str(label), errors="coerce"))
         numbers = self.numbers()
         for matches in (

@@ -16,6 +16,7 @@ from pyroverma.data.writing import FORMULA_STARTS
 from pyroverma.errors import DataError, listing, warn
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", ".", "<na>"}
+_NEGATIVE = re.compile(r"^\(([\d.,]+)\)$|^([\d.,]+)-$")
 _GROUPING = "[ '’\u00a0\u202f]"
 
 
@@ -134,7 +135,10 @@ def _header(rows: list[tuple[int, list[Any]]]) -> int | None:
 def distinct(cells: Sequence[Any]) -> tuple[np.ndarray, list[Any]]:
     codes, values = pd.factorize(np.array(cells, dtype=object))
     tidy = (tidy_text(v) if not isinstance(v, int | float) else v for v in values)
-    return codes, [None if isinstance(v, str) and v.casefold() in MISSING else v for v in tidy]
+    found = [None if isinstance(v, str) and v.casefold() in MISSING else v for v in tidy]
+    # Accountants write a negative number as (1.5) or 1.5-.
+    signed = [_NEGATIVE.sub(r"-\1\2", v) if isinstance(v, str) else v for v in found]
+    return codes, signed if signed != found and len(found) > 10 and _marks(signed) else found
 
 
 def _marks(values: list[Any]) -> list[str]:

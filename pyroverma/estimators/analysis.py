@@ -10,7 +10,7 @@ from pyroverma.estimators import indexing, inference, runs
 from pyroverma.estimators.checks import Checks, check
 from pyroverma.estimators.fit import Fit, fit
 from pyroverma.estimators.inference import Inference
-from pyroverma.estimators.overlap import Overlap, weighted_vertices
+from pyroverma.estimators.overlap import THIN, Overlap, weighted_vertices
 from pyroverma.estimators.plan import Plan, plan_indexed
 from pyroverma.estimators.question import Estimands, Question, identified
 from pyroverma.estimators.runs import Setup
@@ -86,6 +86,8 @@ def analyse(question: Question, everything: bool) -> Analysis:
     plan = runs.efficient_plan(question)
     setup = runs.set_up(question, plan, outcome)
     notes = list(question.notes)
+    if aliases := estimands.column.aliases:
+        notes.append(f"In {treatment}, {listing(f'{code} is {name!r}' for code, name in aliases)}.")
     efficient = indexed = _run(setup, plan, estimands)
     problem = efficient.fit.problem
     wide = _indexed_plan(question, plan)
@@ -119,6 +121,7 @@ def analyse(question: Question, everything: bool) -> Analysis:
         (question.graph, treatment, outcome),
     )
     chosen, warnings = _supported(chosen, efficient, options.unsupported)
+    warnings += [(PositivityWarning, text) for text in _few_rows(question, estimands, chosen)]
     warnings += [(ConstraintWarning, _rejection(text, setup.kind)) for text in checks.complaints()]
     left_out = [*plan.left_out, *(str(plan.statements[c]) for c in problem.left_out)]
     if left_out:
@@ -142,6 +145,24 @@ def analyse(question: Question, everything: bool) -> Analysis:
     return Analysis(
         setup, estimands, chosen, inferred[id(indexed)], efficient, checks, notes, warnings
     )
+
+
+def _few_rows(question: Question, estimands: Estimands, chosen: dict[str, Run]) -> list[str]:
+    """No method of inference can learn a variance from two or three rows."""
+    if question.data.fractional:
+        return []
+    column, (name, run) = estimands.column, list(chosen.items())[-1]
+    counts = {(column.labels or ())[a]: column.shares[a] * question.data.n for a in estimands.arms}
+    cells = [f"{column.name} = {label}" for label, rows in counts.items() if round(rows) < THIN]
+    if run.overlap.thin and inference.welch(run.fit)[run.names.index(name)].min() < 2:
+        cells += run.overlap.thin
+    if not cells:
+        return []
+    return [
+        f"The estimate rests mostly on under {THIN} rows, in "
+        f"{listing((f'({cell})' for cell in dict.fromkeys(cells)), 4)}, so its interval is not "
+        "reliable. Merge sparse levels or collect more data."
+    ]
 
 
 def _rejection(text: str, kind: str) -> str:

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyroverma.errors import DataError, OptionError
+from pyroverma.errors import DataError, OptionError, warn
 from pyroverma.estimators import targeting
 from pyroverma.estimators.analysis import Analysis, Run
 from pyroverma.estimators.reading import Reader
@@ -50,6 +50,15 @@ def assemble(analysis: Analysis, name: str) -> tuple[list[Estimate], np.ndarray]
             else "avoided where possible, and otherwise filled from a model"
         )
         notes.append(f"{inference.emptied} resamples emptied a cell, which was {how}.")
+    noise = 1e-11 * jacobian.square().sum(1) / question.data.n  # a variance that is only rounding
+    messages = [message for _, message in analysis.warnings]
+    on_path = question.treatment in question.graph.ancestors(question.outcome)
+    if on_path and name == list(analysis.chosen)[-1] and (own.diagonal() <= noise).any():
+        messages.append(
+            f"The standard error is zero, because {question.outcome} does not vary in the rows "
+            "that the estimate uses. That is no evidence of certainty."
+        )
+        warn(messages[-1])
     found = []
     for i, places in enumerate(estimands.wanted):
         variance = max(float(own[i, i]), 0.0)
@@ -60,9 +69,7 @@ def assemble(analysis: Analysis, name: str) -> tuple[list[Estimate], np.ndarray]
                 se=variance**0.5,
                 n=int(question.data.n) if float(question.data.n).is_integer() else question.data.n,
                 df=float(inference.df[run.names.index(name)][jacobian[i] != 0].min()),
-                gain=100 * (float(theirs[i, i]) / variance - 1)
-                if variance > 1e-24 * basis.scale**2 or (options.scale != "difference" and variance)
-                else 0.0,
+                gain=100 * (float(theirs[i, i]) / variance - 1) if variance > noise[i] else 0.0,
                 reference=reference,
                 method=name,
                 treatment=question.treatment,
@@ -78,7 +85,7 @@ def assemble(analysis: Analysis, name: str) -> tuple[list[Estimate], np.ndarray]
                 checks=analysis.checks,
                 overlap=run.overlap,
                 notes=tuple(notes),
-                warnings=tuple(message for _, message in analysis.warnings),
+                warnings=tuple(messages),
                 graph=question.drawn,
                 functional=fit.problem.plan.functional,
                 options=options,

@@ -83,11 +83,11 @@ def infer(method: str, options: Options, fit: Fit, data: Dataset, even: bool) ->
     covariance = factor * torch.einsum("ble,blf->lef", deviations, deviations)
     saturated = fit.fitted.saturated
     before = sum(int((c == 0).sum()) for c in saturated.counts.values()) if saturated else 0
-    df = _welch(fit).clamp_max(min(groups, len(multipliers)) - 1)
+    df = welch(fit).clamp_min(3).clamp_max(min(groups, len(multipliers)) - 1)
     return Inference(method, covariance, df, description + clustered, int((empty > before).sum()))
 
 
-def _welch(fit: Fit) -> Tensor:
+def welch(fit: Fit) -> Tensor:
     """Welch's degrees of freedom, for each estimator as a weighted sum of the outcome's cell means.
 
     They are few when a thin cell carries much of the weight, however large the sample. They
@@ -110,7 +110,7 @@ def _welch(fit: Fit) -> Tensor:
     counts = saturated.counts[outcome].flatten()
     share = counts * (h[..., 0].square() if fit.problem.layout.outcome else h.var(-1, correction=0))
     df = 0.5 * share.sum(1).square() / (share.square() / (counts - 1).clamp_min(1)).sum(1)
-    return df.nan_to_num(math.inf, math.inf).round().clamp_min(3).view(mix.shape[:2])
+    return df.nan_to_num(math.inf, math.inf).round().view(mix.shape[:2])
 
 
 def _calibrated(estimates: Tensor, linear: Tensor, target: Tensor, even: bool) -> Tensor:

@@ -45,7 +45,10 @@ def weighted_vertices(problem: Problem) -> list[str]:
     plan = problem.plan
     found = {v for d in problem.directions for v in plan.statements[d.invariance].fixed}
     if plan.functional:
-        found |= {plan.functional.treatment, *plan.functional.index}
+        treatment, outcome = plan.functional.treatment, plan.functional.outcome
+        found |= {treatment, *plan.functional.index}
+        if treatment in plan.graph.position:
+            found |= plan.graph.descendants(treatment) & plan.graph.parents[outcome]
     return [v for v in problem.layout.parents if v in found and v != problem.layout.outcome]
 
 
@@ -200,7 +203,8 @@ class Overlap:
             )
             found.append(f"No row has {shown}.{why} {consequence}")
         for vertex, largest, effective in self._weight_rows():
-            n, barely = (float(self._weights[vertex].sums[i]) for i in (0, 4))
+            n, total, barely = (float(self._weights[vertex].sums[i]) for i in (0, 1, 4))
+            explained = any(f"{vertex} = " in name for name in self.empty)
             if effective < n / 5:
                 found.append(
                     f"The fixing weights of {vertex} are extreme: the largest is "
@@ -208,11 +212,18 @@ class Overlap:
                     f"{n:,.0f} rows count for {effective:,.0f}. The interval may be too short; "
                     f"consider restricting the data to where every value of {vertex} is plausible."
                 )
-            elif barely > n / 50 and not any(f"{vertex} = " in name for name in self.empty):
+            elif barely > n / 50 and not explained:
                 found.append(
                     f"In {barely:,.0f} of {n:,.0f} rows some value of {vertex} is fitted as nearly "
                     "impossible, so there the estimate rests on extrapolation. Consider "
                     f"restricting the data to where every value of {vertex} occurs."
+                )
+            elif total < 0.8 * n and not explained:
+                found.append(
+                    f"The fixing weights of {vertex} average {total / n:.2f}, and should "
+                    "average 1. "
+                    "Its distributions under different causes hardly overlap, so the estimate "
+                    "rests on extrapolation and the interval may be too short."
                 )
         return found
 

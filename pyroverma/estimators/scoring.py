@@ -68,7 +68,7 @@ class Scorer:
     def expansion(self, records: Records) -> Tensor | None:
         """The f_j that multiply each bare direction, if there are any: (record, f)."""
         spec = self.problem.basis.modifiers if self.problem.basis else None
-        if not (spec and self.bare):
+        if not (spec and self.bare) or self.whole:  # a saturated fit spans them already
             return None
         return basis.modifiers(spec, self.problem.layout.covariates, records)
 

@@ -54,7 +54,8 @@ class CausalModel:
             with pyro.validation_enabled(False):
                 self.dag: nx.DiGraph = read_dag(self._program, self._first, self._sites)
                 self.vectorised = vectorises(self._program, self._sites, self._first)
-        for edge in edges:
+        self._edges = tuple(edges)
+        for edge in self._edges:
             self.dag.add_edge(*map(self._require, edge))
         self.latent = tuple(v for v, hidden in self.dag.nodes(data="latent") if hidden)
         self.admg = ADMG.from_networkx(self.dag)

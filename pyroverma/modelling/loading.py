@@ -53,7 +53,7 @@ def with_params(model: CausalModel, params: dict[str, Any], latent: Any = ()) ->
     _require_arguments(model.fn, params)
     hidden = [v for v in model.latent if v in model._sites.units]
     hidden += [latent] if isinstance(latent, str) else latent
-    return CausalModel(model.fn, hidden, model.args, model.kwargs | params)
+    return CausalModel(model.fn, hidden, model.args, model.kwargs | params, edges=model._edges)
 
 
 def _require_arguments(fn: Any, params: dict[str, Any]) -> None:

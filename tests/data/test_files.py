@@ -164,3 +164,22 @@ def test_what_we_write_is_no_formula_and_reads_back(tmp_path):
     write_csv(frame, tmp_path / "out.csv")
     assert (tmp_path / "out.csv").read_text() == "'=1+1,b\n-1.5,'@x\n2.0,y\n"
     assert pv.read_table(tmp_path / "out.csv").to_dict() == frame.to_dict()
+
+
+def test_value_labels_can_name_the_levels(tmp_path):
+    frame = pd.DataFrame({"A": pd.Categorical(["high", "low"] * 20), "Y": np.arange(40.0) ** 2})
+    frame.to_stata(tmp_path / "data.dta", write_index=False)
+    found = pv.estimate("A -> Y", tmp_path / "data.dta", "A", "Y", levels=("high", "low"))
+    assert found.estimate == pytest.approx(frame.Y[::2].mean() - frame.Y[1::2].mean())
+    assert "0 is 'high'" in found.summary()
+
+
+def test_accountants_negatives(tmp_path):
+    text = "a,y\n0,(1.5)\n1,2.5-\n" + "".join(f"0,{k}\n" for k in range(10))
+    assert list(read(tmp_path, text).y[:3]) == [-1.5, -2.5, 0]
+
+
+def test_a_stray_word_among_codes_is_announced():
+    data = {"X": ["0", "1", "?"] * 20, "A": [0, 1] * 30, "Y": np.arange(60.0)}
+    with pytest.warns(pv.PyrovermaWarning, match=r"X holds numbers, but also '\?'"):
+        pv.estimate("A -> Y", data, "A", "Y", covariates="X")

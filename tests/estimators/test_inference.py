@@ -157,3 +157,23 @@ def test_framingham_by_default_warns_twice_and_refits():
     assert {w.category for w in caught} == {pv.PositivityWarning, pv.ConstraintWarning}
     assert found.inference == "bootstrap"
     assert "REJECTED" in found.summary()
+
+
+@pytest.mark.parametrize(
+    ("a", "y", "message"),
+    [
+        ([1] + [0] * 39, np.arange(40.0), r"under 5 rows, in \(A = 1\)"),
+        ([1, 0] * 20, np.zeros(40), "standard error is zero"),
+    ],
+)
+def test_an_interval_that_means_nothing_says_so(a, y, message):
+    with pytest.warns(pv.PyrovermaWarning, match=message):
+        pv.estimate("A -> Y", {"A": a, "Y": y}, "A", "Y")
+
+
+def test_mediators_that_do_not_overlap_are_noticed():
+    rng, a = np.random.default_rng(0), np.arange(1000) % 2
+    m = 8 * a + rng.normal(size=1000)
+    data = {"A": a, "M": m, "Y": m + rng.normal(size=1000)}
+    with pytest.warns(pv.PositivityWarning, match="weights of M"):
+        pv.estimate("A -> M -> Y; A <-> Y", data, "A", "Y", nuisance="glm", inference="wald")
