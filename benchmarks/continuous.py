@@ -1,6 +1,5 @@
 """Bias and coverage with continuous vertices and the default learners."""
 
-import time
 from functools import cache, partial
 from typing import Any
 
@@ -43,19 +42,17 @@ def near_the_bound(seed: int) -> float:
 
 def main() -> None:
     args = mc.arguments(__doc__, 500, list(DESIGNS))
-    mc.header(
-        "Design", "Nuisance", "Truth", "Bias / SD", "Mean se / SD", "Coverage, %", "Seconds a fit"
-    )
+    mc.header("Design", "Nuisance", "Truth", "Bias / SD", "Mean se / SD", "Coverage, %", "Samples")
     runs: list[tuple[str, dict[str, Any]]] = [(name, {}) for name in args.only]
     if "five covariates" in args.only:
         runs.append(("five covariates", {"nuisance": "glm", "inference": "wald"}))
     with mc.workers(args.workers) as pool:
         for name, options in runs:
-            target, start = truth(name), time.perf_counter()
+            half = bool(options) or name == "Napkin, three-column W"
+            target, count = truth(name), args.replications // (2 if half else 1)
             estimate, se, low, high = np.array(
-                mc.replicate(pool, partial(one, name, options), args.replications)
+                mc.replicate(pool, partial(one, name, options), count)
             ).T
-            seconds = (time.perf_counter() - start) * args.workers / args.replications
             sd = estimate.std(ddof=1)
             mc.row(
                 name,
@@ -64,7 +61,7 @@ def main() -> None:
                 f"{(estimate.mean() - target) / sd:+.2f}",
                 f"{se.mean() / sd:.2f}",
                 mc.percent((low <= target) & (target <= high)),
-                f"{seconds:.1f}",
+                count,
             )
         bound = pv.oracle(model("one covariate"), "A", "Y").variances["verma"]
         ratios = np.array(mc.replicate(pool, near_the_bound, 20)) / bound

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -23,6 +23,7 @@ from pyroverma.graph.admg import ADMG
 from pyroverma.graph.constraints import Constraint, Invariance
 from pyroverma.nuisance.saturated import Saturated
 
+Statistic = tuple[float, int]  # χ², and its degrees of freedom
 CLEAR_REJECTION = 0.001
 _PRIOR = 1.0  # one row of the pooled variance, so that a cell of one row has a variance at all
 
@@ -148,88 +149,83 @@ def check(
     question: tuple[ADMG, str | None, str | None],
 ) -> Checks:
     """Test the constraints that a problem uses. `question` is the graph, treatment and outcome."""
-    problem = scorer.problem
-    plan, layout = problem.plan, problem.layout
-    results: dict[Invariance, tuple[float, int]] = dict.fromkeys(problem.left_out, (0.0, 0))
-    notes = [f"Not tested: {what}." for what in plan.left_out]
-    parts = []
-    if problem.active:
-        mean, covariance, gap = _direction_moments(scorer, sums, data)
-        identity = torch.eye(mean.shape[-1], dtype=torch.float64)
-        used = problem.entry[problem.targets :] <= max(order, 1)
-        for i, (block, _) in enumerate(problem.active):
-            mine = identity[used & (problem.owner[problem.targets :] == i)]
-            results[block.invariance] = _test(mean, covariance, mine, gap, data.clusters)
-        single = len(problem.active) == 1
-        parts.append(
-            results[block.invariance]
-            if single
-            else _test(mean, covariance, identity[used], gap, data.clusters)
-        )
-        if gap is not None and gap.abs().max() > 1e-12:
-            notes.append("Comparisons that need an empty cell were not tested.")
-    ordinary = [
-        c
-        for c in plan.invariances
-        if c.kernel is None
-        and c.vertex in layout.parents
-        and layout.sizes[c.vertex] > (c.vertex != layout.outcome)
-    ]
-    if ordinary:
-        probes = [
-            Probe.of(
-                c.vertex,
-                tuple(column for v in plan.graph.ordered(c.ignored) for column in blocks[v]),
-                layout,
-                isinstance(scorer.nuisance, Saturated),
-                data.n,
-            )
-            for c in ordinary
-        ]
-        shift = 0 if problem.basis is None or problem.basis.has_mean else 1
-        for c, (score, spread) in zip(
-            ordinary, score_tests(probes, scorer, source, order + shift, data.clusters)
-        ):
-            # Centring leaves rounding error in the cells that it empties.
-            spread = spread * (spread.diagonal() > 1e-9 * min(data.n, 1.0)).double().outer(
-                torch.ones(len(spread))
-            )
-            identity = torch.eye(len(score), dtype=torch.float64)
-            results[c] = _test(score, spread * (spread.T != 0), identity, None, data.clusters)
-            parts.append(results[c])
-        if coarse := [p.vertex for p in probes if p.crossed is None]:
-            notes.append(
-                f"The independences of {listing(coarse)} were tested by main effects only."
-            )
+    problem, plan = scorer.problem, scorer.problem.plan
+    kernels, joint, kernel_notes = _test_kernels(scorer, sums, data, order)
+    ordinary, ordinary_notes = _test_ordinary(scorer, source, data, blocks, order)
+    results = dict.fromkeys(problem.left_out, (0.0, 0)) | kernels | ordinary
+    notes = [f"Not tested: {what}." for what in plan.left_out] + kernel_notes + ordinary_notes
     if problem.left_out:
-        notes.append(
-            "Too large to test: "
-            f"{listing((plan.statements[c] for c in problem.left_out), 3, '; ')}."
-        )
+        skipped = listing((plan.statements[c] for c in problem.left_out), 3, "; ")
+        notes.append(f"Too large to test: {skipped}.")
     found = []
     for invariance in (c for c in plan.invariances if c in results):
         one = Check(plan.statements[invariance], *results[invariance])
-        if one.df and (one.p_value or 0.0) < 0.05:
-            one = Check(one.constraint, one.statistic, one.df, remedies(invariance, *question))
-        found.append(one)
-    if (
-        plan.functional
-        and sums
-        and len(problem.candidates) > 1
-        and (problem.left_out or not plan.complete)
-    ):
-        found.append(
-            Check(IndexInvariance(plan.functional.index), *_test_index(scorer, sums, data))
-        )
-        parts = parts or [(found[-1].statistic, found[-1].df)]
-    complete = plan.complete and not plan.left_out and all(c.df for c in found)
+        doubted = one.df and (one.p_value or 0.0) < 0.05
+        found.append(replace(one, remedies=remedies(invariance, *question)) if doubted else one)
     # Each vertex's independence is orthogonal to the others, and to the kernels' constraints.
-    return Checks(
-        tuple(found), sum(p[0] for p in parts), sum(p[1] for p in parts), complete, tuple(notes)
+    parts = [joint, *ordinary.values()]
+    partial = problem.left_out or not plan.complete
+    if plan.functional and sums and len(problem.candidates) > 1 and partial:
+        index = _test_index(scorer, sums, data)
+        found.append(Check(IndexInvariance(plan.functional.index), *index))
+        parts = parts if any(df for _, df in parts) else [index]
+    complete = plan.complete and not plan.left_out and all(c.df for c in found)
+    statistic, df = map(sum, zip(*parts))
+    return Checks(tuple(found), statistic, df, complete, tuple(notes))
+
+
+def _test_kernels(
+    scorer: Scorer, sums: Sums | None, data: Dataset, order: int
+) -> tuple[dict[Invariance, Statistic], Statistic, list[str]]:
+    """The constraints that give directions: each alone, and all jointly."""
+    problem = scorer.problem
+    if not problem.active:
+        return {}, (0.0, 0), []
+    mean, covariance, gap = _direction_moments(scorer, sums, data)
+    identity = torch.eye(mean.shape[-1], dtype=torch.float64)
+    used = problem.entry[problem.targets :] <= max(order, 1)
+    owner = problem.owner[problem.targets :]
+
+    def test(chosen: Tensor) -> Statistic:
+        return _test(mean, covariance, identity[chosen], gap, data.clusters)
+
+    each = {d.invariance: test(used & (owner == i)) for i, (d, _) in enumerate(problem.active)}
+    joint = next(iter(each.values())) if len(each) == 1 else test(used)
+    skipped = gap is not None and gap.abs().max() > 1e-12
+    return each, joint, ["Comparisons that need an empty cell were not tested."] * bool(skipped)
+
+
+def _test_ordinary(
+    scorer: Scorer,
+    source: Source,
+    data: Dataset,
+    blocks: Mapping[str, tuple[Column, ...]],
+    order: int,
+) -> tuple[dict[Invariance, Statistic], list[str]]:
+    """The independences that are built into the tables, of vertices that vary."""
+    plan, layout, basis = scorer.problem.plan, scorer.problem.layout, scorer.problem.basis
+    saturated, probes = isinstance(scorer.nuisance, Saturated), {}
+    for c in plan.invariances:
+        if c.kernel is None and c.vertex in layout.parents and blocks[c.vertex][0].size != 1:
+            ignored = tuple(column for v in plan.graph.ordered(c.ignored) for column in blocks[v])
+            probes[c] = Probe.of(c.vertex, ignored, layout, saturated, data.n)
+    if not probes:
+        return {}, []
+    features = order + bool(basis and not basis.has_mean)  # the outcome itself comes first
+    scores = score_tests(list(probes.values()), scorer, source, features, data.clusters)
+    found = {}
+    for c, (score, spread) in zip(probes, scores):
+        # Centring leaves rounding error in the cells that it empties.
+        live = spread.diagonal() > 1e-9 * min(data.n, 1.0)
+        directions = torch.eye(len(score), dtype=torch.float64)[live]
+        found[c] = _test(score, spread, directions, None, data.clusters)
+    coarse = listing(p.vertex for p in probes.values() if p.crossed is None)
+    return found, [f"The independences of {coarse} were tested by main effects only."] * bool(
+        coarse
     )
 
 
-def _test_index(scorer: Scorer, sums: Sums, data: Dataset) -> tuple[float, int]:
+def _test_index(scorer: Scorer, sums: Sums, data: Dataset) -> Statistic:
     problem, moments = scorer.problem, sums.moments()
     gap = scorer.whole.moments().gap if scorer.whole else moments.gap
     identity = torch.eye(moments.mean.shape[1], dtype=torch.float64)
@@ -269,7 +265,7 @@ def _direction_moments(
 
 def _test(
     mean: Tensor, covariance: Tensor, directions: Tensor, gap: Tensor | None, clusters: int
-) -> tuple[float, int]:
+) -> Statistic:
     if not len(directions):
         return 0.0, 0
     statistics, ranks = chi_square(mean, covariance, directions, gap)

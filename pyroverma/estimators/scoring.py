@@ -14,6 +14,7 @@ from pyroverma.estimators.engine import Moments, Stage
 from pyroverma.estimators.problem import Problem
 from pyroverma.functionals.influence import Observed, pseudo_outcomes
 from pyroverma.nuisance.fitting import Nuisance
+from pyroverma.nuisance.tabulate import Models
 
 BUDGET = 1 << 21  # numbers in the largest tensor of a chunk
 
@@ -58,7 +59,7 @@ class Scorer:
         work = batch * self.problem.width * max(len(self.problem.entry), 4)
         if self.whole or (not layout.by_row and work * math.prod(layout.strata.values()) <= BUDGET):
             return max(256, CHUNK // batch)
-        folds = len(getattr(self.nuisance, "conditionals", "1"))
+        folds = len(self.nuisance.conditionals) if isinstance(self.nuisance, Models) else 1
         return min(CHUNK, max(8, BUDGET // work) * folds)
 
     def stages(self, records: Records) -> Iterator[tuple[Records, Stage, Observed]]:

@@ -10,6 +10,8 @@ from torch import Tensor
 from pyroverma.errors import ModelError, suggest
 from pyroverma.modelling.running import Trace, Visit, is_delta
 
+MOST_SITES = 200
+
 
 @dataclass(frozen=True)
 class Site:
@@ -47,6 +49,11 @@ class Sites:
 
 
 def classify(trace: Trace, latent: Collection[str]) -> Sites:
+    if len(trace) > MOST_SITES:
+        raise ModelError(
+            f"The model has {len(trace):,} sites, and the limit is {MOST_SITES}. If it loops over "
+            "rows, write one row, or use `with pyro.plate(...)`."
+        )
     for name in latent:
         if name not in trace:
             raise ModelError(f"The latent {name!r} is no site of the model. {suggest(name, trace)}")
@@ -56,7 +63,9 @@ def classify(trace: Trace, latent: Collection[str]) -> Sites:
     plate = _data_plate(trace, random[-1])
     leading = {visit.value.shape[:1] for visit in random}
     unplated_rows = plate is None and len(random) > 1 and len(leading) == 1 and () not in leading
-    rows = plate.size if plate else len(random[0].value) if unplated_rows else 1
+    rows = len(random[0].value) if unplated_rows else 1
+    if plate is not None:  # which need not state its size
+        rows = random[-1].fn.batch_shape[plate.dim]
     units, shared = {}, []
     for name, visit in trace.items():
         if plate is not None and plate.name not in [p.name for p in visit.plates]:

@@ -53,7 +53,9 @@ def choose(requested: Any, layout: Layout, data: Dataset) -> tuple[str, str]:
     reason = "some columns are continuous"
     if not layout.by_row:
         cells = layout.saturated_cells()
-        needed = cells * (10 if layout.covariates else 2 * (cells > SMALL_TABLE))
+        needed = 2.0 * cells * (cells > SMALL_TABLE)
+        if layout.covariates:  # the rarest stratum must fill its cells too
+            needed = 10 * cells / math.prod(c.size * min(c.shares) for c in layout.covariates)
         if data.n >= needed or (data.fractional and data.rows >= cells):
             return "saturated", "the columns are discrete"
         reason = f"{cells:,} cells are too many for the data"

@@ -6,6 +6,7 @@ The model runs once, with every site set to the nodes of its rule.
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,7 @@ class Integrator:
     shared: Mapping[str, Tensor]
     mode: str
     single: bool = False  # whether the model insists on float32
+    shrink: bool = True  # whether its data plate can be cut to one row
 
     @staticmethod
     def of(model: CausalModel, seed: int) -> "Integrator":
@@ -58,14 +60,15 @@ class Integrator:
                 raise NotExact(f"{name} is a vector")
         base = Integrator(model, model._shared(seed), "flat" if model.vectorised else "loop")
         small = dict.fromkeys(base.start(), 2)
-        try:
-            expected = base.points(small)
-        except ModelError:
-            base = replace(base, single=True)
+        for shrink, single in product((True, False), (False, True)):
+            base = replace(base, single=single, shrink=shrink)
             try:
                 expected = base.points(small)
+                break
             except ModelError as error:
-                raise NotExact(f"the model does not run on quadrature nodes ({error})") from None
+                failure = error
+        else:
+            raise NotExact(f"the model does not run on quadrature nodes ({failure})")
         fast = replace(base, mode="broadcast")
         return fast if model.vectorised and agree(lambda: fast.points(small), expected) else base
 
@@ -94,7 +97,10 @@ class Integrator:
             for name in model._sites.units
         }
         total = math.prod(counts.values())
-        if total > MOST_POINTS[self.mode] or len(counts) > 30:
+        if (
+            total * (1 if self.shrink else model._sites.rows) > MOST_POINTS[self.mode]
+            or len(counts) > 30
+        ):
             raise NotExact(f"it would take {total:,} points")
         if self.mode == "broadcast":
             axes = tuple(counts)
@@ -161,7 +167,7 @@ class Integrator:
             k: torch.tensor(v, dtype=torch.float64).view(-1, *[1] * (rank + own))
             for k, v in designs.items()
         }
-        self.model._program.run(choose, one_row=sites.plate, **batch)
+        self.model._program.run(choose, one_row=sites.plate if self.shrink else None, **batch)
         return values, weights
 
 

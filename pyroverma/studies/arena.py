@@ -109,7 +109,7 @@ class Arena:
             found[id(run.fit)] = both.masked_fill(~solution.supported, torch.nan).mT
         places = [analysis.indexed.names.index(label) for label in self.labels[:-1]]
         indexed, efficient = found[id(analysis.indexed.fit)], found[id(analysis.efficient.fit)]
-        return torch.cat([indexed[..., places], efficient[..., -len(orders or "1") :]], -1).numpy()
+        return torch.cat([indexed[..., places], efficient[..., -len(sizes) :]], -1).numpy()
 
     def solve_singly(self, frame: Any, nuisance: str) -> np.ndarray:
         """The same for one data set, by the public route: (2, estimand, label)."""

@@ -126,3 +126,36 @@ def test_a_long_chain_needs_no_joint_table():
         columns[name] = np.where(rng.random(20_000) < 0.98, columns[before], 1 - columns[before])
     found = pv.estimate(" -> ".join(names), columns, "V0", "V39", inference="wald")
     assert found.estimate == pytest.approx(0.96**39, abs=4 * found.se)
+
+
+@pytest.mark.filterwarnings("ignore::pyroverma.errors.PyrovermaWarning")
+def test_with_structural_zeros_an_answer_is_right_or_refused():
+    answered = 0
+    for seed in range(150):
+        rng = np.random.default_rng(seed)
+        graph = random_admg(rng, 5, 0.6, 0.25)
+        law = LatentLaw(graph, rng)
+        table, axes = law.factors[rng.integers(1, 4)]
+        if axes[0] < 5 and len(axes) > 1:
+            table[1] = [0.0, 1.0]  # one value of a parent forces the vertex
+        try:
+            found = pv.compare(graph, law.frame(), "V2", "V4", counts="p")
+        except (pv.NotIdentifiedError, pv.DataError):
+            continue
+        truth = law.mean("V4", {"V2": 1}) - law.mean("V4", {"V2": 0})
+        assert list(found.to_frame().estimate) == pytest.approx([truth] * len(found), abs=1e-7), (
+            seed
+        )
+        answered += bool(found["verma"].overlap.empty)
+    assert answered > 10
+
+
+@pytest.mark.parametrize("case", IDENTIFIED, ids=lambda c: c["name"])
+def test_sampling_noise_is_not_mistaken_for_a_direction(case):
+    # A redundant direction would lower the variance by an amount that does not vanish with n.
+    law, n = case_frame(case), 10**10
+    found = run(
+        case, law.assign(p=np.random.default_rng(0).multinomial(n, law.p)), inference="wald"
+    )
+    assert found.se**2 * n == pytest.approx(case["bound"], rel=1e-3)
+    assert found.estimate == pytest.approx(case["ate"], abs=4 * found.se)

@@ -79,3 +79,15 @@ def test_a_model_from_a_file(tmp_path):
     data = pv.load_model(f"{path}:model", shift=5.0, latent=["U"]).sample(3, seed=0)
     assert list(data) == ["Y"]
     np.testing.assert_allclose(data.Y, 5, atol=0.1)
+
+
+@pytest.mark.parametrize("plate", [{}, {"size": 4}, {"size": 40, "subsample_size": 4}])
+def test_any_number_of_rows_from_any_plate(plate):
+    def fn():
+        with pyro.plate("data", **plate):
+            a = pyro.sample("A", dist.Normal(torch.zeros(4), 1.0))
+            pyro.sample("Y", dist.Normal(a, 1e-3))
+
+    data = pv.CausalModel(fn).sample(11, seed=0)
+    assert data.A.nunique() == 11
+    np.testing.assert_allclose(data.Y, data.A, atol=0.01)

@@ -67,6 +67,12 @@ def plated():
         three_levels()
 
 
+def sized():
+    with pyro.plate("data", 6):
+        pyro.sample("N", dist.Normal(torch.zeros(6), 1.0), infer={"latent": True})
+        three_levels()
+
+
 def branching():
     u = pyro.sample("U", dist.Beta(2.0, 3.0))
     z = pyro.sample("Z", dist.Bernoulli(0.4))
@@ -78,7 +84,7 @@ def branching():
 def test_a_three_level_treatment_however_it_is_written():
     found = [
         pv.oracle(pv.CausalModel(fn, "U"), "A", "Y", levels=(2, 0))
-        for fn in (three_levels, plated, branching)
+        for fn in (three_levels, plated, sized, branching)
     ]
     for one in found:
         assert one.exact
