@@ -21,6 +21,7 @@ def draw_forest(estimates: Any) -> Figure:
         axes.axvline(null, color=GREY, linestyle=":", linewidth=1)
     axes.set_yticks(range(len(estimates)), map(literal, estimates.names()))
     axes.set(ylim=(len(estimates) - 0.5, -0.5), xlabel="estimate and 95% interval")
+    axes.locator_params(axis="x", nbins=5)
     figure.suptitle(literal(display.title(estimates)), size=10, wrap=True)
     tidy(axes)
     return figure

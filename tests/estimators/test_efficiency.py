@@ -124,7 +124,8 @@ def test_a_long_chain_needs_no_joint_table():
     rng, columns = np.random.default_rng(0), {"V0": np.arange(20_000) % 2}
     for before, name in pairwise(names):
         columns[name] = np.where(rng.random(20_000) < 0.98, columns[before], 1 - columns[before])
-    found = pv.estimate(" -> ".join(names), columns, "V0", "V39", inference="wald")
+    with pytest.warns(pv.PositivityWarning, match="extreme"):  # each link is nearly deterministic
+        found = pv.estimate(" -> ".join(names), columns, "V0", "V39", inference="wald")
     assert found.estimate == pytest.approx(0.96**39, abs=4 * found.se)
 
 

@@ -258,15 +258,10 @@ def test_targeting_keeps_a_bounded_outcome_in_range():
     rng, outside = np.random.default_rng(0), 0
     for _ in range(25):
         x = rng.normal(size=80)  # the treated have low x, where Y still rises toward its ceiling
-        a = rng.logistic(size=80) > 4 + 4 * x
-        data = {"X": x, "A": a, "Y": 1 / (1 + np.exp(-3 - 2 * x - 0.2 * rng.normal(size=80)))}
-        options = {"levels": 1, "covariates": "X", "nuisance": "glm", **WALD}
+        a = rng.logistic(size=80) > 9 + 8 * x
+        data = {"X": x, "A": a, "Y": np.clip(1.6 + 0.7 * x + 0.05 * rng.normal(size=80), 0, 1)}
+        options = {"levels": 1, "covariates": "X", "nuisance": {"Y": "A * X"}, **WALD}
         outside += pv.estimate("A -> Y", data, "A", "Y", **options).estimate > 1
-        assert (
-            0
-            <= pv.estimate(
-                "A -> Y", data, "A", "Y", targeted=True, bounds=(0, 1), **options
-            ).estimate
-            <= 1
-        )
+        targeted = pv.estimate("A -> Y", data, "A", "Y", targeted=True, bounds=(0, 1), **options)
+        assert 0 <= targeted.estimate <= 1
     assert outside
