@@ -2,6 +2,7 @@
 
 import argparse
 import multiprocessing
+import os
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -26,6 +27,7 @@ def quiet() -> None:
 
 def workers(count: int) -> Any:
     quiet()
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")  # read by the workers
     return multiprocessing.get_context("spawn").Pool(count, quiet)
 
 
