@@ -59,6 +59,13 @@ def assemble(analysis: Analysis, name: str) -> tuple[list[Estimate], np.ndarray]
             "that the estimate uses. That is no evidence of certainty."
         )
         warn(messages[-1])
+    if options.targeted and _far_from_one_step(run, name, standard):
+        messages.append(
+            f"The targeted {name} estimate is over two standard errors from the one-step "
+            "estimate. They should nearly agree, so the interval is not reliable. Check the "
+            "overlap and the nuisance models."
+        )
+        warn(messages[-1])
     found = []
     for i, places in enumerate(estimands.wanted):
         variance = max(float(own[i, i]), 0.0)
@@ -99,6 +106,14 @@ def assemble(analysis: Analysis, name: str) -> tuple[list[Estimate], np.ndarray]
             )
         )
     return found, own.numpy()
+
+
+def _far_from_one_step(run: Run, name: str, targeted: Tensor) -> bool:
+    assert run.inference is not None
+    place = run.names.index(name)
+    gap = (targeted - run.fit.solution.estimates[0, run.fit.labels[place]]).abs()
+    se = run.inference.covariance[place].diagonal().clamp_min(0).sqrt()
+    return bool((gap > 2 * se + 1e-3).any())  # the tilt starts a little inside the bounds
 
 
 def _on_scale(analysis: Analysis, linear: Tensor) -> tuple[Tensor, Tensor]:

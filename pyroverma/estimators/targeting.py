@@ -27,6 +27,15 @@ class Targeted:
     residual: Tensor  # the mean of the influence function
 
 
+def _capped(clever: Tensor) -> Tensor:
+    """Each cell's direction, at a length under one: (batch, row, estimand, cell, level).
+
+    A cell with almost no chance of data has a huge clever covariate, and a tilt fitted elsewhere
+    would throw its mean to a bound. As in weighted TMLE, the size enters only the equation.
+    """
+    return clever / (1 + clever.square().sum((2, 4), keepdim=True)).sqrt()
+
+
 def _tilted_sums(
     records: Records, scorer: Scorer, plug_in: Tensor, tilt: Tensor, bounds: tuple[float, float]
 ) -> Tensor:
@@ -37,15 +46,18 @@ def _tilted_sums(
         law, table = stage.linear.law, stage.linear.law.tables[outcome]
         weights = torch.nn.functional.pad(plug_in, (0, len(problem.entry) - problem.targets))
         clever = influence.scores(stage.linear, weights, outcome)
+        clever = _capped(
+            clever - clever.mean(-1, keepdim=True) if table.covariance is None else clever[..., :1]
+        )
         shift = torch.einsum("e,brecl->brcl", tilt, clever).reshape(
-            *clever.shape[:2], *table.values.shape[2:]
+            *clever.shape[:2], *table.values.shape[2:-1], -1
         )
         if table.covariance is None:
             values = (table.values.clamp_min(1e-9).log() + shift).softmax(-1).clamp_min(1e-13)
         else:
             low, high = bounds
             share = ((table.values[..., :1] - low) / (high - low)).clamp(1e-4, 1 - 1e-4)
-            mean = low + (high - low) * (share.logit() + shift[..., :1]).sigmoid()
+            mean = low + (high - low) * (share.logit() + shift).sigmoid()
             values = torch.cat([mean, table.values[..., 1:].expand(*mean.shape[:-1], -1)], -1)
         law = replace(law, tables={**law.tables, outcome: replace(table, values=values)})
         linear = influence.linearise(law, problem.functionals(law))

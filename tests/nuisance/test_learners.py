@@ -254,14 +254,19 @@ def test_targeting_agrees_with_one_step_and_solves_its_equation(frontdoor, binar
 
 
 @pytest.mark.filterwarnings("ignore::pyroverma.errors.PositivityWarning")
-def test_targeting_keeps_a_bounded_outcome_in_range():
+@pytest.mark.filterwarnings("ignore:The targeted verma estimate is over two")
+def test_targeting_keeps_a_bounded_outcome_in_range_and_steady():
     rng, outside = np.random.default_rng(0), 0
+    mean = np.clip(1.6 + 0.7 * stats.norm.ppf(np.linspace(0, 1, 1001)[1:-1]), 0, 1).mean()
     for _ in range(25):
         x = rng.normal(size=80)  # the treated have low x, where Y still rises toward its ceiling
         a = rng.logistic(size=80) > 9 + 8 * x
         data = {"X": x, "A": a, "Y": np.clip(1.6 + 0.7 * x + 0.05 * rng.normal(size=80), 0, 1)}
         options = {"levels": 1, "covariates": "X", "nuisance": {"Y": "A * X"}, **WALD}
-        outside += pv.estimate("A -> Y", data, "A", "Y", **options).estimate > 1
+        one_step = pv.estimate("A -> Y", data, "A", "Y", **options)
+        outside += one_step.estimate > 1
         targeted = pv.estimate("A -> Y", data, "A", "Y", targeted=True, bounds=(0, 1), **options)
-        assert 0 <= targeted.estimate <= 1
+        assert mean - 0.15 <= targeted.estimate <= 1
+        far = abs(targeted.estimate - one_step.estimate) > 2 * one_step.se + 1e-3
+        assert any("should nearly agree" in text for text in targeted.warnings) == far
     assert outside
