@@ -14,6 +14,7 @@ from pyroverma.data.dataset import Dataset
 from pyroverma.data.records import Source
 from pyroverma.data.schema import Column
 from pyroverma.errors import listing
+from pyroverma.estimators import mixing
 from pyroverma.estimators.independence import Probe, score_tests
 from pyroverma.estimators.remedies import Remedy, remedies
 from pyroverma.estimators.scoring import Scorer, Sums
@@ -228,9 +229,7 @@ def _test_ordinary(
 def _test_index(scorer: Scorer, sums: Sums, data: Dataset) -> Statistic:
     problem, moments = scorer.problem, sums.moments()
     gap = scorer.whole.moments().gap if scorer.whole else moments.gap
-    identity = torch.eye(moments.mean.shape[1], dtype=torch.float64)
-    fixed = identity[: problem.targets].unflatten(0, (len(problem.contrasts), -1))
-    differences = (fixed[:, 1:] - fixed[:, :1]).flatten(0, 1)
+    differences = mixing.equal(problem, moments.mean.shape[1], None)[1].flatten(0, 1)
     return _test(moments.mean, sums.sampling_covariance(), differences, gap, data.clusters)
 
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from pyroverma.estimators import mixing
 from pyroverma.estimators.problem import Problem
 from pyroverma.functionals import influence, projection
 from pyroverma.functionals.influence import Linearisation
@@ -76,10 +77,10 @@ def stage(problem: Problem, law: Law, saturated: Saturated | None, bare: bool) -
     outputs = [identity[: problem.targets]]
     if problem.targets:
         if saturated is None:
-            base = _equal(problem, identity, gap)[0]
+            base = mixing.equal(problem, len(identity), gap)[0]
         else:
             whole = Stage(linear, identity, covariance, gap).moments()
-            base = _optimal(problem, whole)[1].unsqueeze(1)
+            base = mixing.optimal(problem, whole.covariance, whole.gap)[1].unsqueeze(1)
         steady = saturated is not None and problem.prior > 0 and problem.active
         shaping = (
             influence.covariance(linear, saturated.noise(problem.prior))
@@ -102,17 +103,18 @@ def _project(
     identity = _identity(covariance.shape[-1])
     chosen = (problem.entry > 0) & (problem.entry <= max(order, 1))
     directions = identity[chosen]
-    fixed = _fixed(problem, identity)
-    differences = fixed[:, 1:] - fixed[:, :1]
-    if problem.alternating and gap is None:
+    differences = None if problem.spans_index else mixing.equal(problem, len(identity), None)[1]
+    if problem.alternating and gap is None and (differences is None or not problem.ridge):
         blocks = [identity[chosen & (problem.owner == i)] for i in range(len(problem.active))]
-        blocks += [] if problem.spans_index else [differences]
+        blocks += [] if differences is None else [differences]
         return projection.alternate(covariance.unsqueeze(2), base.unsqueeze(-2), blocks).squeeze(-2)
-    if problem.spans_index:
+    if differences is None:
         return projection.project(covariance, base, directions, gap)
-    directions = torch.cat([directions.expand(len(fixed), -1, -1), differences], 1)
+    directions = torch.cat([directions.expand(len(differences), -1, -1), differences], 1)
     covariance, gap = covariance.unsqueeze(2), None if gap is None else gap.unsqueeze(2)
+    weights = identity * (problem.entry == 0)
     penalty = _ridge(problem, covariance, problem.targets)
+    penalty = penalty + mixing.price(problem, covariance, base) * weights
     return projection.project(covariance, base.unsqueeze(-2), directions, gap, penalty).squeeze(-2)
 
 
@@ -126,39 +128,15 @@ def _ridge(problem: Problem, covariance: Tensor, first: int) -> Tensor:
     return problem.ridge * covariance * (mask[:, None] & mask)
 
 
-def _fixed(problem: Problem, identity: Tensor) -> Tensor:
-    """(estimand, index value, function)."""
-    return identity[: problem.targets].unflatten(0, (len(problem.contrasts), -1))
-
-
-def _equal(problem: Problem, identity: Tensor, gap: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The mean over the supported index values, or over all if none is; and their differences."""
-    fixed = _fixed(problem, identity)
-    use = torch.ones(*fixed.shape[:2], 1, dtype=torch.bool)
-    if gap is not None:
-        use = gap.diagonal(dim1=-2, dim2=-1)[..., : problem.targets] <= GAP_TOLERANCE
-        use = use.unflatten(-1, fixed.shape[:2]).unsqueeze(-1)
-    share = use | ~use.any(-2, keepdim=True)
-    equal = (fixed * share).sum(-2) / share.sum(-2)
-    return equal, (fixed - equal.unsqueeze(-2)) * use
-
-
-def _optimal(problem: Problem, moments: Moments) -> tuple[Tensor, Tensor, Tensor]:
-    covariance = moments.covariance.unsqueeze(1)
-    equal, differences = _equal(problem, _identity(covariance.shape[-1]), moments.gap)
-    optimal = projection.project(covariance, equal.unsqueeze(-2), differences).squeeze(-2)
-    return equal.expand_as(optimal), optimal, differences
-
-
 def solve(problem: Problem, moments: Moments, saturated: bool) -> Solution:
     """Mix the outputs into the estimators."""
     batch, outputs = moments.mean.shape
     identity, estimands = _identity(outputs), len(problem.contrasts)
-    equal, optimal, differences = _optimal(problem, moments)
+    equal, optimal, differences = mixing.optimal(problem, moments.covariance, moments.gap)
     covariance = moments.covariance.unsqueeze(1)
     gap = None if moments.gap is None else moments.gap.unsqueeze(1)
     end = problem.targets + estimands * len(problem.orders)
-    mixes = [*_fixed(problem, identity).unbind(1), equal, optimal]
+    mixes = [*mixing.fixed(problem, outputs).unbind(1), equal, optimal]
     for projected in identity[problem.targets : end].view(estimands, -1, outputs).unbind(1):
         if saturated:  # the rows' projections already started from the optimal index
             if moments.gap is not None:
@@ -172,7 +150,9 @@ def solve(problem: Problem, moments: Moments, saturated: bool) -> Solution:
             spanning.append(identity[end:])
             penalty = _ridge(problem, covariance, end)
         directions = torch.cat([d.expand(batch, estimands, -1, -1) for d in spanning], 2)
-        mixes.append(projection.project(covariance, base, directions, gap, penalty).squeeze(-2))
+        prices = mixing.price(problem, covariance, equal) * (torch.arange(outputs) < end)
+        found = mixing.restrained(covariance, base, directions, prices, gap, penalty)
+        mixes.append(found.squeeze(-2))
     mix = torch.stack([m.expand(batch, estimands, outputs) for m in mixes], 1)
     need = torch.zeros(mix.shape[:3]) if gap is None else projection.variance(gap, mix)
     return Solution(mix, (mix * moments.mean[:, None, None]).sum(-1), need <= GAP_TOLERANCE)

@@ -1,7 +1,7 @@
 """The values, or for a continuous vertex the densities, at which an index is held."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -14,6 +14,7 @@ from pyroverma.errors import OptionError, listing
 from pyroverma.estimators.basis import call_on_array
 from pyroverma.estimators.directions import standard_scores, typical_density
 from pyroverma.functionals.law import Law
+from pyroverma.graph.expression import Expression, Pin, nodes
 from pyroverma.nuisance.layout import Layout
 
 MOST_INDEX_VALUES = 64
@@ -55,6 +56,21 @@ def candidates(
     return [dict(zip(index, chosen)) for chosen in product(*settings)]
 
 
+def groups(chosen: Sequence[Candidate], expression: Expression) -> Tensor:
+    """Indicators, (group, candidate), of the candidates that hold one kernel at the same values.
+
+    Weights on the candidates act, to first order, only through their totals in these groups. An
+    interaction between two kernels' indices has no influence function inside the model, and at
+    an estimated law least squares would use it to cancel the estimate itself.
+    """
+    indices = {frozenset(n.index) for n in nodes(expression) if isinstance(n, Pin)}
+    rows = []
+    for index in sorted(sorted(i) for i in indices if not any(i < other for other in indices)):
+        held = [tuple(candidate[v].label for v in index) for candidate in chosen]
+        rows += [[one == values for one in held] for values in dict.fromkeys(held)]
+    return torch.tensor(rows or [[True] * len(chosen)], dtype=torch.float64)
+
+
 def _settings(vertex: str, layout: Layout, densities: Any) -> list[Setting]:
     if layout.discrete(vertex):
         labels = layout.blocks[vertex][0].labels or ()
@@ -90,8 +106,8 @@ def weights(setting: Setting, vertex: str, layout: Layout, law: Law) -> Tensor:
             density * (setting.tilt * standard_scores(law, vertex, density)[0]).clamp(-3, 3).exp()
         )
         return density / density.sum(-1, keepdim=True)
-    nodes = law.nodes[vertex]
-    mass = _density_at(setting.density, nodes.points) * nodes.width
+    rule = law.nodes[vertex]
+    mass = _density_at(setting.density, rule.points) * rule.width
     total = mass.sum(-1, keepdim=True)
     if not 0.7 < float(total.median()) < 1.3 or not (total > 0).all():
         raise OptionError(

@@ -62,6 +62,11 @@ class Problem:
         whole = self.plan.complete and not self.left_out and not self.layout.continuous
         return len(self.candidates) == 1 or (whole and bool(self.basis and self.basis.has_mean))
 
+    @cached_property
+    def index_groups(self) -> Tensor:
+        assert self.plan.functional is not None
+        return indexing.groups(self.candidates, self.plan.functional.expression)
+
     def order_of(self, block: Directions) -> Tensor:
         """The size of basis at which each direction enters."""
         tested = block.rows[:, -1]
