@@ -76,12 +76,14 @@ def stage(problem: Problem, law: Law, saturated: Saturated | None, bare: bool) -
     identity = _identity(linear.values.shape[-1])
     outputs = [identity[: problem.targets]]
     if problem.targets:
+        steady = saturated is not None and problem.prior > 0 and problem.active
         if saturated is None:
             base = mixing.equal(problem, len(identity), gap)[0]
         else:
             whole = Stage(linear, identity, covariance, gap).moments()
-            base = mixing.optimal(problem, whole.covariance, whole.gap)[1].unsqueeze(1)
-        steady = saturated is not None and problem.prior > 0 and problem.active
+            equal, optimal, _ = mixing.optimal(problem, whole.covariance, whole.gap)
+            # Where the start matters only to second order, fitted weights add nothing but noise.
+            base = (equal if steady and problem.spans_index else optimal).unsqueeze(1)
         shaping = (
             influence.covariance(linear, saturated.noise(problem.prior))
             if saturated and steady
@@ -138,7 +140,7 @@ def solve(problem: Problem, moments: Moments, saturated: bool) -> Solution:
     end = problem.targets + estimands * len(problem.orders)
     mixes = [*mixing.fixed(problem, outputs).unbind(1), equal, optimal]
     for projected in identity[problem.targets : end].view(estimands, -1, outputs).unbind(1):
-        if saturated:  # the rows' projections already started from the optimal index
+        if saturated:  # the rows' projections already allow for the index
             if moments.gap is not None:
                 usable = projection.variance(moments.gap, projected) <= GAP_TOLERANCE
                 projected = torch.where(usable.unsqueeze(-1), projected, optimal)
