@@ -33,6 +33,14 @@ def group_count(options: Options, kind: str, costly: bool) -> int:
     return 20 if costly or kind == "ml" else 50
 
 
+def resample_count(fit: Fit, rows: int) -> int:
+    """How many bootstrap resamples the cost of a refit allows."""
+    layout = fit.problem.layout
+    if fit.fitted.batched:
+        return 200 if layout.by_row else 500
+    return 20 if rows > 50_000 else 50 if rows > 5000 or layout.continuous else 100
+
+
 def choose(options: Options, fit: Fit, data: Dataset, rejected: bool) -> str:
     """Wald where it is known to hold; otherwise refit."""
     if options.inference != "auto":
@@ -63,9 +71,7 @@ def infer(method: str, options: Options, fit: Fit, data: Dataset, even: bool) ->
         multipliers = 1 - torch.eye(groups, dtype=torch.float64)
         factor, description = (groups - 1) / groups, f"jackknife over {groups} groups"
     else:
-        count = options.resamples or (
-            50 if not fit.fitted.batched else 200 if fit.problem.layout.by_row else 500
-        )
+        count = options.resamples or resample_count(fit, data.rows)
         draws = np.random.default_rng(options.seed + 1).multinomial(
             groups, [1 / groups] * groups, count
         )
