@@ -79,11 +79,13 @@ def stage(problem: Problem, law: Law, saturated: Saturated | None, bare: bool) -
         steady = saturated is not None and problem.prior > 0 and problem.active
         if saturated is None:
             base = mixing.equal(problem, len(identity), gap)[0]
+        elif steady and problem.spans_index:
+            # The start matters only to second order, so fitted weights would add only noise.
+            pooled = None if gap is None else gap.sum(1, keepdim=True)
+            base = mixing.equal(problem, len(identity), pooled)[0]
         else:
             whole = Stage(linear, identity, covariance, gap).moments()
-            equal, optimal, _ = mixing.optimal(problem, whole.covariance, whole.gap)
-            # Where the start matters only to second order, fitted weights add nothing but noise.
-            base = (equal if steady and problem.spans_index else optimal).unsqueeze(1)
+            base = mixing.optimal(problem, whole.covariance, whole.gap)[1].unsqueeze(1)
         shaping = (
             influence.covariance(linear, saturated.noise(problem.prior))
             if saturated and steady
