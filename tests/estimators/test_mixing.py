@@ -14,13 +14,17 @@ TWO_KERNELS = [
 
 
 def assert_noise_buys_nothing(graph, treatment, outcome, rng, **options):
-    law, n = LatentLaw(graph, rng).frame(), 10**12
-    sample = law.assign(p=rng.multinomial(n, law.p))
+    law = LatentLaw(graph, rng).frame()
     exact = pv.compare(graph, law, treatment, outcome, counts="p", **options)
-    found = pv.compare(graph, sample, treatment, outcome, counts="p", inference="wald", **options)
-    for label, one in found.items():
-        assert one.se**2 * n == pytest.approx(exact[label].se ** 2, rel=0.01), label
-        assert one.estimate == pytest.approx(exact[label].estimate, abs=1e-5), label
+    # A direction of pure noise has variance 1 / n: at 10**12 the rank tolerance alone removes it.
+    for n in (10**12, 10**8):
+        sample = law.assign(p=rng.multinomial(n, law.p))
+        found = pv.compare(
+            graph, sample, treatment, outcome, counts="p", inference="wald", **options
+        )
+        for label, one in found.items():
+            assert one.se**2 * n == pytest.approx(exact[label].se ** 2, rel=0.01), label
+            assert one.estimate == pytest.approx(exact[label].estimate, abs=10 / n**0.5), label
 
 
 @pytest.mark.parametrize("constraints", ["all", "verma", []])
