@@ -6,10 +6,12 @@ Names load on first use, so that the command line starts without torch.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from pyroverma.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from pyroverma.data.files import read_table
+    from pyroverma.admg import ADMG
+    from pyroverma.analysis import check_constraints, compare, estimate
+    from pyroverma.ask.policies import Rule
     from pyroverma.errors import (
         ConstraintWarning,
         DataError,
@@ -20,18 +22,19 @@ if TYPE_CHECKING:
         PyrovermaError,
         PyrovermaWarning,
     )
-    from pyroverma.estimators.api import check_constraints, compare, estimate
-    from pyroverma.estimators.basis import TensorBasis
-    from pyroverma.estimators.explicit import chi, fixing_weights
-    from pyroverma.estimators.results import Estimate, Estimates
-    from pyroverma.graph.admg import ADMG
+    from pyroverma.explicit import chi, fixing_weights
+    from pyroverma.goodness import fit_graph
     from pyroverma.graph.constraints import Constraint
     from pyroverma.modelling.causal_model import CausalModel
     from pyroverma.modelling.fixing import fix
     from pyroverma.modelling.loading import load_model
+    from pyroverma.plan.basis import TensorBasis
     from pyroverma.populations.geometry import completeness
     from pyroverma.populations.oracle import Oracle, oracle
-    from pyroverma.report import write_report
+    from pyroverma.present.report import write_report
+    from pyroverma.present.results import Estimate, Estimates
+    from pyroverma.read.files import read_table
+    from pyroverma.read.widening import widen
     from pyroverma.studies.api import study
 
 __all__ = [
@@ -49,35 +52,41 @@ __all__ = [
     "PositivityWarning",
     "PyrovermaError",
     "PyrovermaWarning",
+    "Rule",
     "TensorBasis",
     "check_constraints",
     "chi",
     "compare",
     "completeness",
     "estimate",
+    "fit_graph",
     "fix",
     "fixing_weights",
     "load_model",
     "oracle",
     "read_table",
     "study",
+    "widen",
     "write_report",
 ]
 
 _HOMES = {
-    "data.files": ["read_table"],
-    "estimators.api": ["check_constraints", "compare", "estimate"],
-    "estimators.basis": ["TensorBasis"],
-    "estimators.explicit": ["chi", "fixing_weights"],
-    "estimators.results": ["Estimate", "Estimates"],
-    "graph.admg": ["ADMG"],
+    "admg": ["ADMG"],
+    "analysis": ["check_constraints", "compare", "estimate"],
+    "ask.policies": ["Rule"],
+    "explicit": ["chi", "fixing_weights"],
+    "goodness": ["fit_graph"],
     "graph.constraints": ["Constraint"],
     "modelling.causal_model": ["CausalModel"],
     "modelling.fixing": ["fix"],
     "modelling.loading": ["load_model"],
+    "plan.basis": ["TensorBasis"],
     "populations.geometry": ["completeness"],
     "populations.oracle": ["Oracle", "oracle"],
-    "report": ["write_report"],
+    "present.report": ["write_report"],
+    "present.results": ["Estimate", "Estimates"],
+    "read.files": ["read_table"],
+    "read.widening": ["widen"],
     "studies.api": ["study"],
 }
 

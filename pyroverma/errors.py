@@ -5,6 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable
+from typing import NamedTuple
 
 
 class PyrovermaError(Exception):
@@ -43,11 +44,22 @@ class ConstraintWarning(PyrovermaWarning):
     """The data reject a constraint of the graph."""
 
 
+class Notice(NamedTuple):
+    """A warning that a step hands on, to be given once and kept with the result."""
+
+    text: str
+    category: type[Warning] = PyrovermaWarning
+
+
 def warn(message: str, category: type[Warning] = PyrovermaWarning) -> None:
     """Warn at the first caller outside this package."""
     frame, level = sys._getframe(), 1
+    # torch's decorators stand between the caller and our functions.
     package = os.path.dirname(__file__) + os.sep
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and (
+        frame.f_code.co_filename.startswith(package)
+        or frame.f_globals.get("__name__") == "torch.utils._contextlib"
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

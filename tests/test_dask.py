@@ -49,7 +49,7 @@ def test_partitions_give_the_in_memory_result(load, name, options):
 
 
 def test_learners_fit_on_a_stated_subsample(monkeypatch):
-    monkeypatch.setattr("pyroverma.nuisance.fitting.MOST_TRAINING_ROWS", 2000)
+    monkeypatch.setattr("pyroverma.fit.training.MOST_TRAINING_ROWS", 2000)
     source = model("one covariate")
     found = pv.estimate(
         source, dd.from_pandas(source.sample(8000, seed=0), npartitions=4), "A", "Y"

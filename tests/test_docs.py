@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 import pyroverma as pv
+from pyroverma.ask.options import Options
 from pyroverma.cli import main
-from pyroverma.estimators.options import Options
 from tests.notebooks import NOTEBOOKS, execute
 from tests.referees import framingham
 

@@ -61,4 +61,4 @@ def test_an_installed_copy_runs(tmp_path, route):
     assert "Y ⫫ Z | A after fixing Z" in run(env / "bin/pyroverma", "demo", cwd=tmp_path)
     code = "import pyroverma as pv; print(pv.load_model('napkin').fn.__code__.co_filename)"
     assert str(site) in run(env / "bin/python", "-c", code, cwd=tmp_path)
-    assert (site / "pyroverma/report.html").exists()
+    assert (site / "pyroverma/present/report.html").exists()

@@ -43,23 +43,52 @@ def model(name: str, params: Sequence[str] | None, latent: str | None) -> Any:
 
 
 def source(
-    name: str | None, graph: str | None, params: Sequence[str] | None, latent: str | None
+    name: str | None,
+    graph: str | None,
+    params: Sequence[str] | None,
+    latent: str | None,
+    visits: int | None = None,
 ) -> Any:
-    from pyroverma.graph.convert import as_graph
+    from pyroverma.admg import as_graph
 
     if (name is None) == (graph is None):
         raise OptionError("Give either --model or --graph.")
     if graph is None:
-        return model(str(name), params, latent)
+        return model(str(name), [*(params or ()), *[f"visits={visits}"] * bool(visits)], latent)
     if params:
         raise OptionError("--param is for a --model.")
     if not os.path.isfile(graph) and re.fullmatch(r"[^<>{;\n]*(\.\w+|[/\\][^<>{;\n]*)", graph):
         raise GraphError(f"There is no graph file {graph}.")
-    return as_graph(Path(graph) if os.path.isfile(graph) else graph).project(items(latent))
+    drawn = as_graph(Path(graph) if os.path.isfile(graph) else graph, visits)
+    return drawn.project(items(latent)) if latent else drawn
+
+
+def one_or_more(text: str | None, known: Sequence[str]) -> str | list[str] | None:
+    """A name, or names with commas. `X[t]` stands for X at every visit."""
+    if text is None or text in known:
+        return text
+    found = []
+    for name in items(text):
+        each = [v for v in known if re.fullmatch(re.escape(name[:-3]) + r"\d+", v)]
+        found += each if name.endswith("[t]") and each else [name]
+    return found[0] if len(found) == 1 else found
+
+
+def missing_values(given: Sequence[str] | None) -> Any:
+    """`CODE,CODE` for all columns, or `COLUMN=CODE,CODE`."""
+    named = [text for text in given or () if "=" in text]
+    if named and len(named) < len(given or ()):
+        raise OptionError("Give --missing-values for all columns or by column, not both.")
+    if named:
+        return {
+            name: list(map(literal, items(text)))
+            for name, text in settings("--missing-values", named).items()
+        }
+    return [literal(code) for text in given or () for code in items(text)]
 
 
 def table(path: Path, **options: Any) -> Any:
-    from pyroverma.data import files
+    from pyroverma.read import files
 
     return files.read_partitioned(path) if path.is_dir() else files.read_table(path, **options)
 

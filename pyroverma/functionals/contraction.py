@@ -7,7 +7,16 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from pyroverma.graph.expression import Conditional, Expression, Pin, Ratio, Sum, nodes, operands
+from pyroverma.graph.expression import (
+    Conditional,
+    Expression,
+    Known,
+    Pin,
+    Ratio,
+    Sum,
+    nodes,
+    operands,
+)
 
 Axes = tuple[str, ...]
 _LEAD = 3
@@ -77,13 +86,20 @@ def contract(factors: Sequence[Factor], over: Collection[str]) -> Factor:
     return done[-1]
 
 
-def evaluate(root: Expression, tables: Mapping[str, Factor], index: Mapping[str, Tensor]) -> Factor:
+def evaluate(
+    root: Expression,
+    tables: Mapping[str, Factor],
+    index: Mapping[str, Tensor],
+    knowns: Mapping[tuple[str, str], Tensor],
+) -> Factor:
     """The expression's value. `index` weights the values of each pinned vertex."""
     done: dict[Expression, Factor] = {}
     for node in nodes(root):
         match node:
             case Conditional():
                 done[node] = tables[node.vertex]
+            case Known():
+                done[node] = Factor((*node.given, node.vertex), knowns[node.kind, node.vertex])
             case Sum():
                 done[node] = contract([done[f] for f in node.factors], node.over)
             case Pin():

@@ -6,7 +6,7 @@ outcome the term is h · {g(Y) − E[g(Y) | parents]}.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -26,6 +26,7 @@ class Functionals:
     count: int
     weights: Mapping[str, Tensor]
     index: Mapping[str, Tensor]
+    knowns: Mapping[tuple[str, str], Tensor] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ def linearise(law: Law, groups: Sequence[Functionals]) -> Linearisation:
                 tables[vertex] = Factor((*table.parents, vertex), leaf.requires_grad_())
                 leaves.append((vertex, range(start, start + group.count), leaf))
             weights = [Factor((v,), w) for v, w in group.weights.items()]
-            kernel = evaluate(group.expression, tables, group.index)
+            kernel = evaluate(group.expression, tables, group.index, group.knowns)
             values.append(contract([kernel, *weights], tuple(group.weights)).values)
             start += group.count
         stacked = torch.cat(values)
@@ -63,13 +64,31 @@ def linearise(law: Law, groups: Sequence[Functionals]) -> Linearisation:
         table = law.tables[vertex]
         gradient = torch.cat([g.movedim(0, 2) for _, g in mine], 2)
         gradient = gradient.reshape(*gradient.shape[:3], -1, gradient.shape[-1])
-        if law.row_mass is not None and table.covariance is None:
+        if vertex not in law.nodes and table.covariance is None:
             # Where a ratio of counts is 0/0 the slope is infinite, at a level that never occurs.
             unseen = (table.flat(table.values, 1) < _NEGLIGIBLE).unsqueeze(2)
             gradient = gradient.masked_fill(unseen & (gradient.abs() > 1e6), 0.0)
         gradients[vertex] = gradient
         which[vertex] = torch.tensor([j for span, _ in mine for j in span])
     return Linearisation(law, stacked.detach().permute(1, 2, 0), gradients, which)
+
+
+def combine(linear: Linearisation, matrix: Tensor) -> Linearisation:
+    """Replace the first functionals by combinations of them: one for each row of `matrix`."""
+    new, old = matrix.shape
+    gradients, which = {}, {}
+    for vertex, gradient in linear.gradients.items():
+        own = linear.which[vertex]
+        first = int((own < old).sum())
+        if first:
+            mixed = matrix[:, own[:first]] @ gradient[:, :, :first].flatten(3)
+            gradient = torch.cat(
+                [mixed.unflatten(3, gradient.shape[3:]), gradient[:, :, first:]], 2
+            )
+        gradients[vertex] = gradient
+        which[vertex] = torch.cat([torch.arange(new if first else 0), own[first:] + new - old])
+    values = torch.cat([linear.values[..., :old] @ matrix.T, linear.values[..., old:]], -1)
+    return Linearisation(linear.law, values, gradients, which)
 
 
 def covariance(linear: Linearisation, noise: Mapping[str, Tensor] | None = None) -> Tensor:

@@ -45,8 +45,12 @@ class Nodes:
 
 @dataclass(frozen=True)
 class Law:
-    """`row_mass`, (batch, row), is given when the rows are the whole population."""
+    """`row_mass`, (batch, row), is given when the rows are the whole population.
+
+    `covariates` holds each row's values of them, for the rules that read one.
+    """
 
     tables: Mapping[str, Table]
     row_mass: Tensor | None = None
     nodes: Mapping[str, Nodes] = field(default_factory=dict)
+    covariates: Mapping[str, Tensor] = field(default_factory=dict)  # (row,)

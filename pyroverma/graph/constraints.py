@@ -17,8 +17,8 @@ import networkx as nx
 
 from pyroverma.errors import GraphError
 from pyroverma.graph import kernels
-from pyroverma.graph.admg import ADMG
 from pyroverma.graph.expression import Expression, pin
+from pyroverma.graph.mixed import MixedGraph
 
 MAX_INTRINSIC_SETS = 5_000
 
@@ -83,7 +83,7 @@ class Invariance:
 
 
 def invariances(
-    graph: ADMG, vertex: str, given: kernels.Layout, ordinary_only: bool = False
+    graph: MixedGraph, vertex: str, given: kernels.Layout, ordinary_only: bool = False
 ) -> list[Invariance]:
     """The constraints on one vertex given the earlier ones, without those that others imply."""
     found = list(islice(_steps(graph, vertex, given), 1 if ordinary_only else None))
@@ -95,7 +95,7 @@ def invariances(
     return kept
 
 
-def _steps(graph: ADMG, vertex: str, given: kernels.Layout) -> Iterator[Invariance]:
+def _steps(graph: MixedGraph, vertex: str, given: kernels.Layout) -> Iterator[Invariance]:
     past = frozenset(graph.vertices[: graph.position[vertex] + 1])
     top = graph.district(vertex, past)
     yield Invariance(vertex, past - graph.family(top), graph.family(top) - {vertex}, past, None)
@@ -122,7 +122,7 @@ def _steps(graph: ADMG, vertex: str, given: kernels.Layout) -> Iterator[Invarian
                 queue.append(kernels.restrict(margin, district))
 
 
-def statement(graph: ADMG, invariance: Invariance) -> Constraint:
+def statement(graph: MixedGraph, invariance: Invariance) -> Constraint:
     """Word an invariance as an independence after as few fixings as give the same conditional."""
     vertex, ignored = frozenset([invariance.vertex]), invariance.ignored
     fixed = _fewest_fixings(graph, invariance)
@@ -130,7 +130,7 @@ def statement(graph: ADMG, invariance: Invariance) -> Constraint:
     return Constraint(left, right, invariance.given, fixed, graph.vertices)
 
 
-def _fewest_fixings(graph: ADMG, invariance: Invariance) -> frozenset[str]:
+def _fewest_fixings(graph: MixedGraph, invariance: Invariance) -> frozenset[str]:
     if invariance.kernel is None:
         return frozenset()
     arguments = invariance.ignored | invariance.given
@@ -171,14 +171,14 @@ def _fewest_fixings(graph: ADMG, invariance: Invariance) -> frozenset[str]:
         fixed = found
 
 
-def find_constraints(graph: ADMG) -> list[Constraint]:
+def find_constraints(graph: MixedGraph) -> list[Constraint]:
     if graph.fixed:
         raise GraphError("Constraints are listed for the graph before any fixing.")
     given = kernels.layout(graph)
     return [statement(graph, c) for v in graph.vertices for c in invariances(graph, v, given)]
 
 
-def intrinsic_sets(graph: ADMG) -> list[frozenset[str]]:
+def intrinsic_sets(graph: MixedGraph) -> list[frozenset[str]]:
     found = graph.districts()
     seen = set(found)
     for members in found:

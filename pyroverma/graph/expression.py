@@ -20,6 +20,16 @@ class Conditional:
 
 
 @dataclass(frozen=True, eq=False)
+class Known:
+    """A factor that the question supplies, such as a rule's table. `vertex` is its last axis."""
+
+    free: frozenset[str]
+    kind: str
+    vertex: str
+    given: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
 class Sum:
     """A product of factors, summed over some of their arguments (or over none)."""
 
@@ -44,12 +54,17 @@ class Pin:
     index: tuple[str, ...]
 
 
-Expression = Conditional | Sum | Ratio | Pin
+Expression = Conditional | Known | Sum | Ratio | Pin
 
 
 def conditional(vertex: str, given: Iterable[str]) -> Conditional:
     given = tuple(given)
     return Conditional(frozenset((vertex, *given)), vertex, given)
+
+
+def known(kind: str, vertex: str, given: Iterable[str] = ()) -> Known:
+    given = tuple(given)
+    return Known(frozenset((vertex, *given)), kind, vertex, given)
 
 
 def total(factors: Iterable[Expression], over: Collection[str] = ()) -> Expression:
@@ -102,3 +117,26 @@ def tables_in(root: Expression) -> tuple[str, ...]:
 def index_of(root: Expression) -> frozenset[str]:
     """The vertices that are pinned somewhere in the expression."""
     return frozenset(v for n in nodes(root) if isinstance(n, Pin) for v in n.index)
+
+
+def _form(node: Expression) -> object:
+    """A value that is equal for expressions that are written alike."""
+    if isinstance(node, Conditional | Known):
+        return node
+    return type(node), node.free, tuple(map(_form, operands(node)))
+
+
+def cancelled(factors: Iterable[Expression]) -> list[Expression]:
+    """The factors of a product, after each denominator has cancelled an equal earlier factor."""
+    kept: list[Expression] = []
+    for factor in factors:
+        if isinstance(factor, Ratio):
+            divisor = _form(factor.denominator)
+            for i, other in enumerate(kept):
+                if _form(other.numerator if isinstance(other, Ratio) else other) == divisor:
+                    del kept[i]
+                    rest = other.denominator if isinstance(other, Ratio) else None
+                    factor = ratio(factor.numerator, rest) if rest else factor.numerator
+                    break
+        kept.append(factor)
+    return kept

@@ -7,14 +7,14 @@ but off the model it can make a constraint hold identically and lose its derivat
 
 from collections.abc import Collection, Mapping
 
-from pyroverma.graph.admg import ADMG
 from pyroverma.graph.expression import Expression, conditional, ratio, total
+from pyroverma.graph.mixed import MixedGraph
 
 Kernel = Mapping[str, Expression]
 Layout = Mapping[str, tuple[str, ...]]
 
 
-def layout(graph: ADMG, wide: Collection[str] = ()) -> dict[str, tuple[str, ...]]:
+def layout(graph: MixedGraph, wide: Collection[str] = ()) -> dict[str, tuple[str, ...]]:
     """What each vertex's table is conditioned on.
 
     By default this is its Markov blanket among the earlier vertices, which builds the

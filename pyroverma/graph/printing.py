@@ -4,7 +4,9 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from pyroverma.graph.expression import Conditional, Expression, Pin, Ratio, Sum
+from pyroverma.graph.expression import Conditional, Expression, Known, Pin, Ratio, Sum
+
+RULE, SELECTION = "rule", "selection"  # the kinds of known factor in a policy's functional
 
 _LATEX_ESCAPES = {
     "\\": r"\textbackslash{}",
@@ -12,15 +14,20 @@ _LATEX_ESCAPES = {
     "~": r"\textasciitilde{}",
     "<": r"\textless{}",
     ">": r"\textgreater{}",
+    "|": r"\textbar{}",
     **{c: "\\" + c for c in "#$%&_{}"},
 }
+
+
+def latex_text(text: str) -> str:
+    return "".join(_LATEX_ESCAPES.get(c, c) for c in text)
 
 
 def latex_name(name: str) -> str:
     """A user's name as LaTeX that prints it and does nothing else."""
     if re.fullmatch("[A-Za-z]", name):
         return name
-    return r"\text{" + "".join(_LATEX_ESCAPES.get(c, c) for c in name) + "}"
+    return r"\text{" + latex_text(name) + "}"
 
 
 @dataclass(frozen=True)
@@ -33,9 +40,10 @@ class Notation:
     ratio: str
     group: str
     times: str
+    rule: str
 
 
-TEXT = Notation(str, " | ", "%s*", "E[%s]", "Σ_{%s} %s", "[%s] / [%s]", "(%s)", " ")
+TEXT = Notation(str, " | ", "%s*", "E[%s]", "Σ_{%s} %s", "[%s] / [%s]", "(%s)", " ", "π")
 LATEX = Notation(
     latex_name,
     r" \mid ",
@@ -45,18 +53,37 @@ LATEX = Notation(
     r"\frac{%s}{%s}",
     r"\left(%s\right)",
     r"\, ",
+    r"\pi",
 )
 
 
-def formula(root: Expression, treatment: str, outcome: str, notation: Notation) -> str:
-    """E[outcome(treatment)] = …, with a star on index values and a prime on a reused name."""
+def formula(
+    root: Expression,
+    sets: Mapping[str, object],
+    outcome: str,
+    selected: str | None,
+    covariates: tuple[str, ...],
+    notation: Notation,
+) -> str:
+    """E[outcome(policy)] = …, with a star on index values and a prime on a reused name.
+
+    π is a rule's probability of the level that it assigns, and w picks out a group.
+    """
+    baseline = list(map(notation.name, covariates))
+
+    def body(node: Conditional | Known, scope: Mapping[str, str], more: list[str]) -> str:
+        given = [scope[v] for v in node.given] + more
+        return scope[node.vertex] + (notation.bar + ", ".join(given) if given else "")
 
     def show(node: Expression, scope: Mapping[str, str], inner: bool = False) -> str:
         match node:
             case Conditional():
-                given = notation.bar + ", ".join(scope[v] for v in node.given) if node.given else ""
-                body = scope[node.vertex] + given
-                return notation.mean % body if node.vertex == outcome else f"p({body})"
+                text = body(node, scope, baseline)
+                return notation.mean % text if node.vertex == outcome else f"p({text})"
+            case Known():
+                if node.kind == SELECTION:
+                    return f"w({body(node, scope, [])})"
+                return f"{notation.rule}({body(node, scope, baseline)})"
             case Pin():
                 stars = {v: notation.star % notation.name(v) for v in node.index}
                 return show(node.kernel, {**scope, **stars}, inner)
@@ -65,12 +92,17 @@ def formula(root: Expression, treatment: str, outcome: str, notation: Notation) 
             case Sum():
                 bound = {v: notation.name(v) + ("'" if v in scope else "") for v in node.over}
                 parts = [show(f, {**scope, **bound}, len(node.factors) > 1) for f in node.factors]
-                body = notation.times.join(parts)
+                product = notation.times.join(parts)
                 if not bound:
-                    return body
-                text = notation.sum % (", ".join(bound.values()), body)
+                    return product
+                text = notation.sum % (", ".join(bound.values()), product)
                 return notation.group % text if inner else text
 
-    scope = {v: notation.name(v) for v in (treatment, outcome)}
-    estimand = notation.mean % f"{scope[outcome]}({scope[treatment]})"
-    return f"{estimand} = {show(root, scope)}"
+    levels = [a for a, reads in sets.items() if reads is None]
+    scope = {v: notation.name(v) for v in (*levels, outcome)}
+    policy = [scope[a] if a in levels else f"{notation.name(a)}={notation.rule}" for a in sets]
+    world = f"({', '.join(policy)})"
+    weight = f"{notation.times}w({notation.name(selected)})" if selected else ""
+    estimand = notation.mean % f"{scope[outcome]}{world * bool(sets)}{weight}"
+    text = show(root, scope)
+    return f"{estimand} = {notation.mean % f' {text} ' if covariates else text}"

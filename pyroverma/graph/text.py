@@ -3,54 +3,64 @@
 import re
 from dataclasses import dataclass, field
 from typing import NoReturn
+from urllib.parse import unquote
 
 from pyroverma.errors import GraphError
-from pyroverma.graph.admg import ADMG
+from pyroverma.graph import dot
+from pyroverma.graph.mixed import MixedGraph
+from pyroverma.graph.sketch import MOST_NESTING, Sketch, pointer
 
-_QUOTED = r'"(?:[^"\\]|\\.)*"'
-_WORD = r'(?:(?!->|--)[^\s;,{}\[\]<>"#=@→←↔])+'
+MOST_VISITS = 100
+_QUOTED = r'"(?:[^"\\]|\\.)*+"'
+_APOSTROPHES = r"'[^'\n]++'(?!\w)"
+_WORD = r'(?:(?!->|--)[^\s;,{}\[\]<>"#=@→←↔])++'
 _TOKEN = re.compile(
     rf"""(?P<skip>[^\S\n]+|\#[^\n]*)
         |(?P<end>[;\n])
         |(?P<edge><->|->|<-|→|←|↔)
         |(?P<setting>{_WORD}[ ]*=[ ]*(?:{_QUOTED}|{_WORD}))
-        |(?P<attributes>\[(?:{_QUOTED}|[^\]"])*\])
-        |(?P<quoted>{_QUOTED})
+        |(?P<attributes>\[(?:{_QUOTED}|[^\]"])*+\])
+        |(?P<quoted>{_QUOTED}|{_APOSTROPHES})
         |(?P<word>{_WORD})
         |(?P<mark>[{{}},])""",
     re.VERBOSE,
 )
-_DOT = re.compile(r"(?:\s|//[^\n]*|#[^\n]*|/\*.*?\*/)*(strict\s+)?digraph\b[^{;]*\{", re.S | re.I)
-_HEADER = re.compile(rf"(?:\s|#[^\n]*)*(dag|pdag|mag|pag|graph)(?:\s+(?:{_QUOTED}|\w+))?\s*\{{")
+_HEADER = re.compile(
+    rf"(?:\s|#[^\n]*+)*+(?:strict\s+)?(dag|pdag|mag|pag|graph)(?:\s+(?:{_QUOTED}|\w+))?\s*\{{"
+)
+_VISIT = re.compile(r"\[ *(?:(<=?) *t|t *(?:([+-]) *(\d{1,3}))?|(\d{1,3})) *\]")
+_OLD_VERTEX = re.compile(r"(\S+) ([1EOUA])(?: +@[-\d.]+,[-\d.]+)?")
+_ARROWS = {"→": "->", "←": "<-", "↔": "<->"}
 
 
 @dataclass
 class _Reader:
-    """A cursor over tokens. In dagitty a space ends a name; in plain text it is part of one."""
+    """A cursor over tokens. In dagitty a space ends a name; in plain text it is part of one.
+
+    A statement that names a visit is read again for each value of `t`.
+    """
 
     text: str
     at: int
     dagitty: bool
-    vertices: dict[str, None] = field(default_factory=dict)
+    visits: int | None
+    sketch: Sketch = field(default_factory=Sketch)
     spaced: list[str] = field(default_factory=list)
-    latent: list[str] = field(default_factory=list)
-    directed: list[tuple[str, str]] = field(default_factory=list)
-    bidirected: list[tuple[str, str]] = field(default_factory=list)
+    origins: dict[str, tuple[str, int]] = field(default_factory=dict)
+    t: int = 1
+    repeats: bool = False
 
     def fail(self, problem: str) -> NoReturn:
-        start = self.text.rfind("\n", 0, self.at) + 1
-        line = self.text[start:].split("\n", 1)[0]
-        number, column = self.text.count("\n", 0, self.at) + 1, self.at - start
-        raise GraphError(
-            f"Cannot read the graph at line {number}, column {column + 1}: {problem}\n"
-            f"  {line}\n  {' ' * column}^"
-        )
+        raise pointer(self.text, self.at, problem)
 
     def peek(self) -> tuple[str, str]:
         while self.at < len(self.text):
             match = _TOKEN.match(self.text, self.at)
             if match is None:
-                self.fail("edges are written ->, <- or <->, and unusual names go in double quotes.")
+                self.fail(
+                    "edges are written ->, or <-> for a hidden common cause, and unusual names "
+                    "go in double quotes."
+                )
             if match.lastgroup != "skip" and not (self.dagitty and match.group() == "\n"):
                 return str(match.lastgroup), match.group()
             self.at = match.end()
@@ -61,7 +71,9 @@ class _Reader:
         self.at += len(token)
         return token
 
-    def statements(self, braced: bool) -> list[str]:
+    def statements(self, braced: bool, depth: int = 0) -> list[str]:
+        if depth > MOST_NESTING:
+            self.fail(f"braces are nested over {MOST_NESTING} deep, which is the limit.")
         seen: list[str] = []
         while True:
             kind, token = self.peek()
@@ -75,33 +87,38 @@ class _Reader:
             if kind == "end" or token == "," or (kind == "setting" and self.dagitty):
                 self.take()
             else:
-                seen += self.chain()
+                seen += self.chain(depth) if depth else self.each_visit()
 
-    def chain(self) -> list[str]:
-        seen = left = self.operand()
+    def each_visit(self) -> list[str]:
+        start, self.t, self.repeats = self.at, 1, False
+        seen = self.chain(0)
+        while self.repeats and self.t < (self.visits or 1):
+            self.at, self.t = start, self.t + 1
+            seen += self.chain(0)
+        return seen
+
+    def chain(self, depth: int) -> list[str]:
+        seen = left = self.operand(depth)
+        joined = self.peek()[0] == "edge"
         while self.peek()[0] == "edge":
-            edge, right = self.take(), self.operand()
-            pairs = [(a, b) for a in left for b in right]
-            if edge in ("<->", "↔"):
-                self.bidirected += pairs
-            else:
-                self.directed += pairs if edge in ("->", "→") else [(b, a) for a, b in pairs]
+            edge, right = self.take(), self.operand(depth)
+            self.sketch.join(left, _ARROWS.get(edge, edge), right)
             seen, left = seen + right, right
         kind, token = self.peek()
         if not self.dagitty and kind not in ("end", "eof") and token not in (",", "}"):
             self.fail("expected an arrow, or a ; between statements.")
         if not self.dagitty and token == ",":
             # "A -> B, C" and "A, B -> C" may mean one edge or two; "A -> B, C -> D" is clear.
-            arrow_follows = re.match(r",[^,;\n}]*(->|<-|→|←|↔)", self.text[self.at :])
-            if bool(arrow_follows) != (len(seen) > len(left)):
+            arrow_follows = re.compile(r",[^,;\n}]*(->|<-|→|←|↔)").match(self.text, self.at)
+            if bool(arrow_follows) != joined:
                 self.fail("write several ends of an arrow in braces, as in A -> {B, C}.")
         return seen
 
-    def operand(self) -> list[str]:
+    def operand(self, depth: int) -> list[str]:
         kind, token = self.peek()
         if token == "{":
             self.take()
-            return self.statements(braced=True)
+            return list(dict.fromkeys(self.statements(True, depth + 1)))
         if kind == "quoted":
             name = re.sub(r"\\(.)", r"\1", self.take()[1:-1], flags=re.S)
         elif kind == "word":
@@ -111,13 +128,36 @@ class _Reader:
             self.spaced += [name] * (" " in name)
         else:
             self.fail("expected the name of a vertex.")
-        self.vertices[name] = None
+        found = [name]
+        if self.peek()[0] == "attributes" and (index := _VISIT.fullmatch(self.peek()[1])):
+            found = self.at_visits(name, *index.groups())
+        self.sketch.vertices |= dict.fromkeys(found)
         if self.peek()[0] == "attributes":
-            self.attributes(name)
-        return [name]
+            self.attributes(found)
+        return found
 
-    def attributes(self, name: str) -> None:
-        bare = re.sub(rf"\w+\s*=\s*(?:{_QUOTED}|[^\s,;\]]+)", "", self.peek()[1])
+    def at_visits(self, stem: str, before: str, sign: str, lag: str, number: str) -> list[str]:
+        if self.visits is None and number:
+            self.fail(f'put the name in double quotes, as in "{stem}[{number}]".')
+        if self.visits is None:
+            self.fail("say how many visits there are, with visits= (--visits).")
+        self.repeats |= not number
+        chosen = (
+            range(1, self.t + (before == "<="))
+            if before
+            else [self.t + int(f"{sign or ''}{lag or 0}")]
+        )
+        found = []
+        for visit in [int(number)] if number else [t for t in chosen if 1 <= t <= self.visits]:
+            found.append(f"{stem}{visit}")
+            if (other := self.origins.setdefault(found[-1], (stem, visit))) != (stem, visit):
+                self.fail(f"{found[-1]} would be both {stem}[{visit}] and {other[0]}[{other[1]}].")
+        self.take()
+        return found
+
+    def attributes(self, found: list[str]) -> None:
+        name = ", ".join(found)
+        bare = re.sub(rf"\b\w++\s*=\s*(?:{_QUOTED}|[^\s,;\]]+)", "", self.peek()[1])
         flags = set(re.findall(r"\w+", bare.lower()))
         if re.search(r'\b(latent|unobserved)\s*=\s*"?(true|1|yes)', self.peek()[1], re.I):
             flags.add("latent")
@@ -127,35 +167,63 @@ class _Reader:
         known = {"exposure", "outcome", "adjusted", "source", "target", "e", "o", "a"}
         if unknown := flags - hidden - known:
             self.fail(f"unknown attribute {min(unknown)!r}. A hidden vertex is marked [latent].")
-        if flags & hidden:
-            self.latent.append(name)
+        self.sketch.latent += found if flags & hidden else []
+        self.sketch.exposures += found if flags & {"exposure", "source", "e"} else []
+        self.sketch.outcomes += found if flags & {"outcome", "target", "o"} else []
         self.take()
 
 
-def parse(text: str) -> ADMG:
+def parse(text: str, visits: int | None = None) -> Sketch:
+    if visits is not None and visits not in range(1, MOST_VISITS + 1):
+        raise GraphError(f"visits must be a whole number from 1 to {MOST_VISITS}, not {visits!r}.")
     text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-    if _DOT.match(text):
-        from pyroverma.graph.convert import from_dot
+    if header := dot.HEADER.match(text):
+        sketch = dot.read_dot(text, header.end())
+    else:
+        sketch = _old_model_code(text) or _read(text, visits)
+    if not sketch.vertices:
+        raise GraphError("The graph is empty. Write it as in 'A -> M -> Y; A <-> Y'.")
+    return sketch
 
-        return from_dot(text)
+
+def _read(text: str, visits: int | None) -> Sketch:
     header = _HEADER.match(text)
     if header and header[1] != "dag":
         raise GraphError(f"This is a {header[1]!r}; only a 'dag' or a 'digraph' can be read.")
-    reader = _Reader(text, header.end() if header else 0, dagitty=bool(header))
+    reader = _Reader(text, header.end() if header else 0, bool(header), visits)
     reader.statements(braced=bool(header))
     while reader.peek()[0] == "end":
         reader.take()
     if reader.peek()[0] != "eof":
         reader.fail("text follows the end of the graph.")
-    if not reader.vertices:
-        raise GraphError("The graph is empty. Write it as in 'A -> M -> Y; A <-> Y'.")
+    sketch = reader.sketch
     for name in reader.spaced:
-        if all(word in reader.vertices for word in name.split()):
+        if all(word in sketch.vertices for word in name.split()):
             raise GraphError(
                 f"{name!r} reads as one name, but its words are vertices too. Did you leave out "
                 "a ; or an arrow? If it is one name, put it in double quotes."
             )
-    return ADMG(reader.vertices, reader.directed, reader.bidirected).project(reader.latent)
+    if reader.origins:
+        order = sorted(sketch.vertices, key=lambda v: reader.origins.get(v, ("", 0))[1])
+        sketch.vertices = dict.fromkeys(order)
+    return sketch
+
+
+def _old_model_code(text: str) -> Sketch | None:
+    """dagitty's first format: a vertex and its status on each line, then lists of children."""
+    head, _, tail = "\n".join(line.strip() for line in text.strip().split("\n")).partition("\n\n")
+    lines = [_OLD_VERTEX.fullmatch(line) for line in head.split("\n")]
+    if not tail or not all(lines) or re.search("->|<-", text):
+        return None
+    status = {unquote(line[1]): line[2] for line in lines if line}
+    marked = {mark: [v for v in status if status[v] == mark] for mark in "UEO"}
+    sketch = Sketch(dict.fromkeys(status), [], [], *marked.values())
+    for line in tail.split("\n"):
+        listed = [unquote(word) for word in line.split() if word[0] != "@"]
+        for name in set(listed) - status.keys():
+            raise GraphError(f"The dagitty model code has an edge at {name!r}, but no such vertex.")
+        sketch.join(listed[:1], "->", listed[1:])
+    return sketch
 
 
 def _quote(name: str) -> str:
@@ -164,7 +232,7 @@ def _quote(name: str) -> str:
     return '"' + re.sub(r'(["\\])', r"\\\1", name) + '"'
 
 
-def _edges(graph: ADMG) -> list[str]:
+def _edges(graph: MixedGraph) -> list[str]:
     def lines(pairs: list[tuple[str, ...]], arrow: str) -> list[str]:
         pairs.sort(key=lambda pair: [graph.position[v] for v in pair])
         return [arrow.join(map(_quote, pair)) for pair in pairs]
@@ -173,10 +241,10 @@ def _edges(graph: ADMG) -> list[str]:
     return lines(list(graph.directed), " -> ") + lines(arcs, " <-> ")
 
 
-def write_plain(graph: ADMG) -> str:
+def write_plain(graph: MixedGraph) -> str:
     joined = {v for edges in (graph.directed, graph.bidirected) for edge in edges for v in edge}
     return "; ".join(_edges(graph) + [_quote(v) for v in graph.vertices if v not in joined])
 
 
-def write_dagitty(graph: ADMG) -> str:
+def write_dagitty(graph: MixedGraph) -> str:
     return "\n".join(["dag {", *map(_quote, graph.vertices), *_edges(graph), "}"]) + "\n"

@@ -1,7 +1,10 @@
 """A Pyro model with its causal graph."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -11,12 +14,16 @@ import pyro
 import torch
 from torch import Tensor
 
-from pyroverma.errors import ModelError, PyrovermaError, suggest
-from pyroverma.graph.admg import ADMG, Names, names
-from pyroverma.modelling.running import Program
+from pyroverma.admg import ADMG
+from pyroverma.ask.policies import Rule
+from pyroverma.errors import DataError, ModelError, PyrovermaError, listing, suggest, warn
+from pyroverma.graph.mixed import Names, names
+from pyroverma.modelling.policies import NATURAL, Setter, columns_of
+from pyroverma.modelling.running import Program, Trace, holding
 from pyroverma.modelling.sampling import draw_rows, vectorises
-from pyroverma.modelling.sites import classify
-from pyroverma.modelling.structure import read_dag
+from pyroverma.modelling.sites import Sites, classify
+from pyroverma.modelling.structure import read_dag, without_steps
+from pyroverma.read.frames import Data
 
 
 class CausalModel:
@@ -33,6 +40,8 @@ class CausalModel:
     :param latent: the hidden sites. A site may also carry `infer={"latent": True}`.
     :param args: passed to the model on every run, as is `kwargs`.
     :param edges: (parent, child) pairs to keep whether or not they are detected.
+    :param posterior: draws of the shared parameters, as from `MCMC.get_samples()` or
+        `Predictive`. They take the place of the prior.
     """
 
     def __init__(
@@ -43,22 +52,131 @@ class CausalModel:
         kwargs: Mapping[str, Any] | None = None,
         *,
         edges: Iterable[tuple[str, str]] = (),
+        posterior: Mapping[str, Any] | None = None,
     ) -> None:
         if not callable(fn):
             raise ModelError(f"Expected a Pyro model, a callable, not {type(fn).__name__}.")
         self.fn, self.args, self.kwargs = fn, tuple(args), dict(kwargs or {})
         self._program = Program(fn, self.args, self.kwargs)
         with self._running(seed=0):
-            self._first = self._program.run()
-            self._sites = classify(self._first, names(latent))
+            self._read(names(latent), posterior or {})
             with pyro.validation_enabled(False):
-                self.dag: nx.DiGraph = read_dag(self._program, self._first, self._sites)
                 self.vectorised = vectorises(self._program, self._sites, self._first)
         self._edges = tuple(edges)
         for edge in self._edges:
             self.dag.add_edge(*map(self._require, edge))
         self.latent = tuple(v for v, hidden in self.dag.nodes(data="latent") if hidden)
-        self.admg = ADMG.from_networkx(self.dag)
+        self.admg = ADMG.from_networkx(without_steps(self.dag, self._sites))
+        self.posterior = self._draws(posterior or {})
+
+    def _read(self, latent: tuple[str, ...], posterior: Mapping[str, Any]) -> None:
+        """Find the sites and the DAG. What is a parameter, or fixed, decides what is a vertex."""
+        program, given = self._program, (*self.args, *self.kwargs.values())
+        sizes = [
+            a if isinstance(a, int) else a.shape[0]
+            for a in given
+            if isinstance(a, int) or len(getattr(a, "shape", ""))
+        ]
+        first = program.run()
+        sites = classify(first, latent, (), sizes)
+        drawn = set(posterior) if sites.plate is None and posterior.keys() < first.keys() else set()
+        kept = {name for name in sites.shared if first[name].observed is not None}
+        if sites.plate is None:
+            kept = self._fixed_roots(first, sites)
+        program.kept = frozenset(kept)
+        self._first = program.run() if kept else first
+        self._sites = classify(self._first, latent, kept | drawn, sizes)
+        with pyro.validation_enabled(False):
+            self.dag: nx.DiGraph = read_dag(program, self._first, self._sites)
+
+    def _fixed_roots(self, first: Trace, sites: Sites) -> set[str]:
+        """With no plate, a continuous site that a handler sets is a parameter if only such sites precede it
+        in the DAG, unless every observed site is set: then they are a row of data.
+        """
+        given = {
+            n
+            for n, v in first.items()
+            if v.by_handler
+            and not sites.units[n].discrete
+            and v.value.shape == torch.as_tensor(v.observed).shape
+        }
+        if not given or all(
+            n in given or s.latent or s.deterministic for n, s in sites.units.items()
+        ):
+            return set()
+        with pyro.validation_enabled(False):
+            dag = read_dag(self._program, first, sites)
+        return {name for name in given if nx.ancestors(dag, name) <= given}
+
+    def _draws(self, posterior: Mapping[str, Any]) -> dict[str, Tensor]:
+        """The shared parameters' draws, each as (draw, *shape)."""
+        for name in posterior.keys() - self._first.keys() - {"_RETURN"}:
+            raise ModelError(
+                f"posterior= names {name!r}, which is no site. {suggest(name, self._first)}"
+            )
+        found = {}
+        for name in (name for name in self._sites.shared if name in posterior):
+            like, draws = self._first[name].value, torch.as_tensor(posterior[name]).detach()
+            lead, own = draws.dim() - like.squeeze().dim(), like.squeeze().shape
+            if (
+                lead < 1
+                or not draws.numel()
+                or draws.squeeze().shape[draws.squeeze().dim() - len(own) :] != own
+            ):
+                raise ModelError(
+                    f"The draws of {name} have the shape {tuple(draws.shape)}, which is not a "
+                    f"number of draws followed by the site's own {tuple(like.shape)}."
+                )
+            found[name] = draws.to(like.dtype).reshape(-1, *like.shape).clone()
+        if len({len(draws) for draws in found.values()}) > 1:
+            raise ModelError(
+                f"The numbers of draws differ: {listing(f'{len(d)} of {n}' for n, d in found.items())}."
+            )
+        if posterior and not found:
+            raise ModelError(
+                "posterior= has no parameter of the model: those lie outside its data plate."
+            )
+        if posterior and (left := [name for name in self._sites.shared if name not in found]):
+            warn(f"posterior= has no draws of {listing(left)}, which will come from the prior.")
+        return found
+
+    def _like(
+        self, fn: Callable[..., Any] | None = None, latent: Iterable[str] = (), **changes: Any
+    ) -> CausalModel:
+        """The same model, but for some changes."""
+        hidden = [*(v for v in self.latent if v in self._sites.units), *latent]
+        own: dict[str, Any] = {
+            "kwargs": self.kwargs,
+            "edges": self._edges,
+            "posterior": self.posterior,
+        }
+        return CausalModel(fn or self.fn, hidden, self.args, **(own | changes))
+
+    def fit(self, data: Data, seed: int = 0, steps: int = 6000) -> CausalModel:
+        """A new model whose parameters were fitted to a table, by Pyro's variational inference.
+
+        The random parameters get a joint normal guide, whose draws become `posterior`. Each row's
+        continuous latents get a normal one, and its discrete latents are summed over.
+
+        :param steps: the most to take. The fit stops once it has converged, and warns if not.
+        """
+        from pyroverma.modelling import fitting
+
+        sites = self._sites
+        observed, n = fitting.observations(data, sites)
+        if n != sites.rows and (self._unexplained or (n > sites.rows and not self.vectorised)):
+            raise DataError(
+                f"The table has {n:,} rows, and this model runs only on its own {sites.rows:,}. "
+                "Give it arguments that make a data plate of the table's size."
+            )
+        with self._running(seed):
+            found = fitting.fit_parameters(self._program, sites, self._first, observed, n, steps)
+        return self._like(fitting.with_values(self.fn, found.values), posterior=found.draws)
+
+    @property
+    def _unexplained(self) -> list[str]:
+        """The sites that vary with something that is no site, such as an argument."""
+        return [name for name, flag in self.dag.nodes(data="unexplained") if flag]
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         """Run the Pyro model, so that handlers can wrap it."""
@@ -68,13 +186,13 @@ class CausalModel:
         return f"CausalModel({getattr(self.fn, '__name__', 'model')}: {self.admg})"
 
     def _repr_svg_(self) -> str:
-        from pyroverma.plots.figures import as_svg
+        from pyroverma.drawing.figures import as_svg
 
         return as_svg(self.plot())
 
     def plot(self) -> Any:
         """Draw the DAG. Hidden sites are dashed."""
-        from pyroverma.plots.graphs import draw_graph
+        from pyroverma.drawing.graphs import draw_graph
 
         return draw_graph(ADMG(self.dag, self.dag.edges), latent=self.latent)
 
@@ -90,6 +208,8 @@ class CausalModel:
         Parameters outside the data plate are drawn once for all rows. A vector-valued
         site W gives the columns `W[0]`, `W[1]`, …. With a seed, the caller's random
         state is left alone.
+
+        :param do: a policy: each site's value, or a `Rule` that reads other sites.
         """
         if not isinstance(n, Integral) or n < 1:
             raise ModelError(f"The number of rows must be a positive integer, not {n!r}.")
@@ -102,32 +222,46 @@ class CausalModel:
         do: Mapping[str, Any],
         latent: bool,
         shared: Mapping[str, Tensor] | None,
+        among: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
-        forced = self._intervention(do)
+        """With `among`, only the rows whose natural treatment is at its level."""
+        forced, policy = self._intervention(do), Setter.of(self._sites, self.dag, do)
+        for name in among or ():
+            levels = {name: forced.pop(name)} if name in forced else {}
+            policy = replace(policy, levels=levels, naturals={name + NATURAL: []})
         with self._running(seed):
             held = {**(self._shared(None) if shared is None else shared), **forced}
-            drawn = draw_rows(self._program, self._sites, n, held, self.vectorised)
-        columns = {}
+            drawn = draw_rows(self._program, self._sites, n, held, self.vectorised, policy)
+        columns: dict[str, Any] = {}
         for name, site in self._sites.units.items():
             if latent or not site.latent:
-                whole = site.discrete and (name not in do or not forced[name].double().frac().any())
-                values = drawn[name].to(torch.long if whole else torch.float64, copy=True).numpy()
-                for j in range(site.width):
-                    columns[f"{name}[{j}]" if site.width > 1 else name] = values[:, j]
-        return pd.DataFrame(columns, copy=False)
+                whole = name not in do or not drawn[name].double().frac().any()
+                columns |= columns_of(name, site, drawn[name], whole)
+        frame = pd.DataFrame(columns, copy=False)
+        for name, level in (among or {}).items():
+            frame = frame[drawn[name + NATURAL][:, 0].numpy() == level]
+        return frame
 
     def _shared(self, seed: int | None) -> dict[str, Tensor]:
         """One draw of the parameters outside the data plate: the one `sample` makes."""
         if not self._sites.shared:
             return {}
         with self._running(seed):
-            trace = self._program.run()
+            pick = (
+                torch.randint(len(next(iter(self.posterior.values()))), ()) if self.posterior else 0
+            )
+            trace = self._program.run(holding({n: d[pick] for n, d in self.posterior.items()}))
         return {name: trace[name].value for name in self._sites.shared}
 
     def _intervention(self, do: Mapping[str, Any]) -> dict[str, Tensor]:
         forced = {}
         for name, value in do.items():
-            visit = self._first[name if name in self._sites.shared else self._require(name)]
+            if isinstance(value, Rule):
+                list(map(self._require, (name, *value.reads)))
+                continue
+            visit = self._first[
+                name if name in (*self._sites.shared, *self._program.kept) else self._require(name)
+            ]
             site = self._sites.units.get(name)
             try:
                 exact = torch.as_tensor(value, dtype=torch.float64)
@@ -137,7 +271,13 @@ class CausalModel:
                 raise ModelError(f"{name} cannot be set to {value!r}.") from None
             if site and site.discrete and not site.deterministic:
                 whole = not exact.frac().any()
-                if not (whole and visit.fn.support.check(forced[name]).all()):
+                if not (
+                    whole
+                    and (
+                        not hasattr(visit.fn, "support")
+                        or visit.fn.support.check(forced[name]).all()
+                    )
+                ):
                     raise ModelError(
                         f"{name} cannot be set to {value!r}: it never takes that value."
                     )

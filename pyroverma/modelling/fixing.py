@@ -82,7 +82,6 @@ def fix(model: Any = None, *sites: str, reference: Any = None) -> Any:
     handler = FixMessenger(sites, reference)
     if isinstance(model, CausalModel):
         model.admg.fixing_sequence(sites)
-        latent = [site for site in model.latent if site in model._sites.units]
         edges = [edge for edge in model._edges if edge[1] not in sites]
-        return CausalModel(handler(model.fn), latent, model.args, model.kwargs, edges=edges)
+        return model._like(handler(model.fn), edges=edges)
     return handler if model is None else handler(model)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pyroverma.errors import ModelError, PyrovermaError, suggest
+from pyroverma.graph.mixed import names
 from pyroverma.modelling.causal_model import CausalModel
 
 
@@ -51,9 +52,7 @@ def load_model(name_or_path: str | os.PathLike[str], **params: Any) -> CausalMod
 def with_params(model: CausalModel, params: dict[str, Any], latent: Any = ()) -> CausalModel:
     """The same model with other keyword arguments."""
     _require_arguments(model.fn, params)
-    hidden = [v for v in model.latent if v in model._sites.units]
-    hidden += [latent] if isinstance(latent, str) else latent
-    return CausalModel(model.fn, hidden, model.args, model.kwargs | params, edges=model._edges)
+    return model._like(latent=names(latent), kwargs=model.kwargs | params)
 
 
 def _require_arguments(fn: Any, params: dict[str, Any]) -> None:

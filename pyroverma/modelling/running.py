@@ -2,15 +2,17 @@
 
 import random
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyro
 import torch
 from pyro.distributions import Delta, MaskedDistribution, Unit
+from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.do_messenger import DoMessenger
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import _PYRO_STACK
@@ -25,13 +27,17 @@ _LOCK = threading.RLock()
 
 @dataclass(frozen=True)
 class Visit:
-    """One site in one run. `observed` is what `obs=` or `condition` supplied, if anything."""
+    """One site in one run. `observed` is what `obs=` or a handler supplied, if anything.
+
+    `by_handler` says that it was `condition` or `replay`.
+    """
 
     fn: Any
     value: Tensor
     observed: Tensor | None
     plates: tuple[Any, ...]
     latent: bool
+    by_handler: bool = False
 
 
 Choose = Callable[[str, Any], Tensor]
@@ -54,12 +60,25 @@ def holding(values: Mapping[str, Tensor], otherwise: Choose = draw) -> Choose:
     return lambda name, fn: values[name] if name in values else otherwise(name, fn)
 
 
+def _applied(fn: Any, *args: Any, **kwargs: Any) -> Any:
+    """A site with the further arguments of `pyro.sample`."""
+    if not isinstance(fn, torch.distributions.Distribution):
+        return partial(fn, *args, **kwargs)
+    return fn.expand(torch.Size(args[0] if args else kwargs["sample_shape"]) + fn.batch_shape)
+
+
 class _Chooser(Messenger):
     """Sets every site's value, observed sites included, and records the run."""
 
-    def __init__(self, choose: Choose, one_row: str | None, handed: Callable[..., None]) -> None:
+    def __init__(
+        self,
+        choose: Choose,
+        one_row: str | None,
+        handed: Callable[..., None],
+        kept: Collection[str],
+    ) -> None:
         super().__init__()
-        self.choose, self.one_row, self.handed = choose, one_row, handed
+        self.choose, self.one_row, self.handed, self.kept = choose, one_row, handed, kept
         self.trace: Trace = {}
 
     def _pyro_sample(self, msg: Any) -> None:
@@ -82,24 +101,36 @@ class _Chooser(Messenger):
         if name in self.trace:
             raise ModelError(f"The model samples {name!r} twice. Give each site its own name.")
         deterministic = msg["infer"].get("_deterministic")
-        if deterministic:
-            fn = Delta(msg["value"])  # without the shape that a plate has forced on it
-        observed = msg["value"] if msg["is_observed"] and not deterministic else None
+        observed = None if deterministic else msg["value"]
+        if deterministic or (name in self.kept and observed is not None):
+            fn = Delta(torch.as_tensor(msg["value"]))  # without the shape that a plate forces on it
+        elif msg["args"] or msg["kwargs"]:
+            fn = _applied(fn, *msg["args"], **msg["kwargs"])
+        conditions = (h.data for h in _PYRO_STACK if isinstance(h, ConditionMessenger))
+        by_handler = observed is not None and (
+            not msg["is_observed"] or any(name in data for data in conditions)
+        )
         value = torch.as_tensor(self.choose(name, fn))
         plates = tuple(frame for frame in msg["cond_indep_stack"] if frame.vectorized)
-        self.trace[name] = Visit(fn, value, observed, plates, bool(msg["infer"].get("latent")))
+        self.trace[name] = Visit(
+            fn, value, observed, plates, bool(msg["infer"].get("latent")), by_handler
+        )
         msg["value"] = value.clone()  # the model may change it in place
         msg["stop"] = True
         self.handed(name, fn, msg["value"])
 
 
 class Program:
-    """A model with its arguments, and the parameters that it would have added to the store."""
+    """A model with its arguments, and the parameters that it would have added to the store.
+
+    The sites in `kept` keep the value that the user gave them.
+    """
 
     def __init__(
         self, fn: Callable[..., Any], args: tuple[Any, ...], kwargs: Mapping[str, Any]
     ) -> None:
         self.fn, self.args, self.kwargs = fn, args, dict(kwargs)
+        self.kept: frozenset[str] = frozenset()
         self._own: dict[str, dict[str, Any]] = {"params": {}, "constraints": {}}
 
     def run(
@@ -111,14 +142,14 @@ class Program:
         **overrides: Any,
     ) -> Trace:
         """Run once. `one_row` names a plate to shrink; `handed` sees what the model receives."""
-        with _Chooser(choose, one_row, handed) as chooser:
+        with _Chooser(choose, one_row, handed, self.kept) as chooser:
             self.fn(*self.args, **{**self.kwargs, **overrides})
         return chooser.trace
 
     @contextmanager
     def isolated(self, seed: int | None) -> Iterator[None]:
         """Leave the parameter store as it was, and with a seed the random state too."""
-        with _LOCK, seeded(seed), torch.no_grad():
+        with _LOCK, seeded(seed), torch.inference_mode(False), torch.no_grad():
             store = pyro.get_param_store()
             theirs: Any = store.get_state()
             merged: Any = {part: {**self._own[part], **theirs[part]} for part in self._own}
@@ -153,17 +184,3 @@ def require_same_sites(expected: Mapping[str, Any], trace: Trace) -> None:
             "A causal graph needs every site in every run. Sample it always, and let the "
             "condition choose its distribution."
         )
-
-
-def parameters(fn: Any) -> Iterator[Any]:
-    """Everything that a distribution or transform holds, nested ones included."""
-    if isinstance(fn, torch.distributions.Distribution | torch.distributions.Transform):
-        yield type(fn)
-        for key, held in list(vars(fn).items()):
-            if key not in ("_inv", "_cached_x_y"):
-                yield from parameters(held)
-    elif isinstance(fn, list | tuple):
-        for held in fn:
-            yield from parameters(held)
-    elif isinstance(fn, Tensor | float | int):
-        yield fn

@@ -8,13 +8,20 @@ from torch import Tensor
 
 from pyroverma.errors import ModelError
 from pyroverma.modelling import running
+from pyroverma.modelling.policies import Setter
 from pyroverma.modelling.running import Program, Trace, holding, is_delta
 from pyroverma.modelling.sites import Sites
 
 _TRIAL_RUNS = 23  # a prime, so that it is no site's own size by accident
 
 
-def _stacked(program: Program, sites: Sites, runs: int, held: Mapping[str, Tensor]) -> Trace:
+def _stacked(
+    program: Program,
+    sites: Sites,
+    runs: int,
+    held: Mapping[str, Tensor],
+    policy: Setter | None = None,
+) -> Trace:
     def draw(name: str, fn: Any) -> Tensor:
         if name not in sites.units or is_delta(fn):
             return running.draw(name, fn)
@@ -25,7 +32,8 @@ def _stacked(program: Program, sites: Sites, runs: int, held: Mapping[str, Tenso
         name: value.expand(runs, *sites.units[name].shape) if name in sites.units else value
         for name, value in held.items()
     }
-    return program.run(holding(spread, draw))
+    choose = holding(spread, draw)
+    return program.run(choose) if policy is None else policy.run(program, choose, (runs,))
 
 
 def vectorises(program: Program, sites: Sites, first: Trace) -> bool:
@@ -59,14 +67,19 @@ def _score(visit: running.Visit) -> Tensor:
 
 
 def draw_rows(
-    program: Program, sites: Sites, n: int, held: Mapping[str, Tensor], vectorised: bool
+    program: Program,
+    sites: Sites,
+    n: int,
+    held: Mapping[str, Tensor],
+    vectorised: bool,
+    policy: Setter,
 ) -> dict[str, Tensor]:
     """`n` rows of every site that varies by row, each as (n, width)."""
     runs = -(-n // sites.rows)
     if vectorised:
-        traces, size = [_stacked(program, sites, runs, held)], runs
+        traces, size = [_stacked(program, sites, runs, held, policy)], runs
     else:
-        traces, size = (program.run(holding(held)) for _ in range(runs)), 1  # type: ignore[assignment]
+        traces, size = (policy.run(program, holding(held), ()) for _ in range(runs)), 1  # type: ignore[assignment]
     parts: dict[str, list[Tensor]] = {name: [] for name in sites.units}
     for trace in traces:
         running.require_same_sites(parts, {k: v for k, v in trace.items() if _varies(k, v, sites)})
@@ -75,6 +88,7 @@ def draw_rows(
                 parts[name].append(site.rows(trace[name].value, size))
             except RuntimeError:
                 raise ModelError(f"The shape of {name} changes between runs.") from None
+    parts |= policy.naturals
     return {name: (p[0] if len(p) == 1 else torch.cat(p))[:n] for name, p in parts.items()}
 
 

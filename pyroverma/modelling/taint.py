@@ -1,4 +1,8 @@
-"""Edges found by following values through torch operations."""
+"""Edges found by following values through torch operations.
+
+Pyro's `ProvenanceTensor` does not serve: it loses a value that is written in place, as in
+`x[0] = a`, and gives no sign when one leaves torch through `item`, `numpy` or an `if`.
+"""
 
 import sys
 from collections.abc import Callable, Collection, Iterator
@@ -9,7 +13,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from pyroverma.modelling.running import Choose, Program, parameters
+from pyroverma.modelling.probing import signature
+from pyroverma.modelling.running import Choose, Program
 
 _FIRST_IS_SHAPE = {
     f"{kind}_like" for kind in ("zeros", "ones", "empty", "full", "rand", "randn", "randint")
@@ -57,7 +62,7 @@ class Taint(TorchFunctionMode):
 
     def handed(self, name: str, fn: Any, value: Tensor) -> None:
         """Record a site's parents. What follows depends on the site, and not on them."""
-        self.parents.setdefault(name, set()).update(self.sources(list(parameters(fn))))
+        self.parents.setdefault(name, set()).update(self.sources(signature(name, fn)))
         self.marks[value] = {name} if name in self.vertices else self.parents[name]
 
     def __torch_function__(

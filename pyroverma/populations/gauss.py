@@ -27,11 +27,11 @@ def finite_size(fn: Any) -> int | None:
     """The number of values of a site that has finitely many."""
     if is_delta(fn):
         return 1
-    return (
-        len(fn.enumerate_support(expand=False))
-        if getattr(fn, "has_enumerate_support", False)
-        else None
-    )
+    try:
+        finite = getattr(fn, "has_enumerate_support", False)
+        return len(fn.enumerate_support(expand=False)) if finite else None
+    except NotImplementedError:  # the number differs from row to row
+        return None
 
 
 def node_count(fn: Any, size: int) -> int:

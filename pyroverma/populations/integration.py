@@ -6,10 +6,12 @@ The model runs once, with every site set to the nodes of its rule.
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyro
 import torch
 from torch import Tensor
@@ -17,6 +19,7 @@ from torch import Tensor
 from pyroverma.errors import ModelError
 from pyroverma.functionals.contraction import Factor, contract
 from pyroverma.modelling.causal_model import CausalModel
+from pyroverma.modelling.policies import Setter, chances, columns_of
 from pyroverma.modelling.running import is_delta
 from pyroverma.populations import gauss
 from pyroverma.populations.gauss import NotExact
@@ -29,10 +32,14 @@ _MOST_ROWS = 2_000_000
 
 @dataclass(frozen=True)
 class Points:
-    """Weighted values of the observed sites: each is (design, point)."""
+    """Weighted values of the observed sites: each is (design, point).
+
+    `mass` is what the weights summed to before they were scaled to one.
+    """
 
     values: dict[str, Tensor]
     weight: Tensor
+    mass: Tensor
 
     def mean(self, name: str, power: int = 1) -> Tensor:
         return (self.values[name] ** power * self.weight).sum(1)
@@ -58,6 +65,12 @@ class Integrator:
         for name, site in model._sites.units.items():
             if site.width > 1:
                 raise NotExact(f"{name} is a vector")
+            if not isinstance(model._first[name].fn, torch.distributions.Distribution):
+                raise NotExact(f"{name} is drawn by a plain function")
+        if model._unexplained:
+            raise NotExact(
+                f"{model._unexplained[0]} depends on something that varies by row and is no site"
+            )
         base = Integrator(model, model._shared(seed), "flat" if model.vectorised else "loop")
         small = dict.fromkeys(base.start(), 2)
         for shrink, single in product((True, False), (False, True)):
@@ -86,13 +99,18 @@ class Integrator:
         rule: Rule,
         do: Mapping[str, Any] | None = None,
         designs: Mapping[str, Any] | None = None,
+        among: Mapping[str, Any] | None = None,
     ) -> Points:
         """`designs` gives keyword arguments of the model a value for each design."""
         model = self.model
         forced = {name: value.flatten()[0] for name, value in model._intervention(do or {}).items()}
+        policy, among = Setter.of(model._sites, model.dag, do or {}), among or {}
+        if policy.early or among.keys() & policy.rules.keys():
+            raise NotExact("a rule reads a later site, or sets the treatment in among=")
+        run = partial(self._run, rule, forced, policy.rules, among)
         counts = {
             name: 1
-            if name in forced
+            if name in forced and name not in among
             else gauss.node_count(model._first[name].fn, rule.get(name, 1))
             for name in model._sites.units
         }
@@ -115,31 +133,31 @@ class Integrator:
             )
         with model._running(0), pyro.validation_enabled(False):
             if self.mode == "loop":
-                runs = [
-                    self._run(rule, {n: i[k] for n, i in index.items()}, forced, {}, 0)
-                    for k in range(total)
-                ]
+                runs = [run({n: i[k] for n, i in index.items()}, {}, 0) for k in range(total)]
                 values, weights = (
                     {n: torch.stack([r[part][n] for r in runs], 1) for n in counts}
                     for part in (0, 1)
                 )
             else:
-                values, weights = self._run(rule, index, forced, designs or {}, len(axes))
+                values, weights = run(index, designs or {}, len(axes))
         observed = {n: v for n, v in values.items() if not model._sites.units[n].latent}
         return _marginal(observed, list(weights.values()), axes)
 
     def _run(
         self,
         rule: Rule,
-        index: Mapping[str, Tensor],
         forced: Mapping[str, Tensor],
+        ruled: Mapping[str, Any],
+        among: Mapping[str, Any],
+        index: Mapping[str, Tensor],
         designs: Mapping[str, Any],
         rank: int,
     ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """Each site's values and weights, as (design, *axes)."""
         sites = self.model._sites
         own = max(len(site.shape) for site in sites.units.values())  # the model's own row axes
-        values, weights = {}, {}
+        values: dict[str, Tensor] = {}
+        weights = {}
 
         def first_row(tensor: Tensor) -> Tensor:
             tensor = tensor[(None,) * (1 + rank + own - tensor.dim())]
@@ -150,12 +168,17 @@ class Integrator:
         def choose(name: str, fn: Any) -> Tensor:
             if name not in sites.units:
                 return fn.v if is_delta(fn) else self.shared[name]
+            node = index[name][(..., *[None] * own)]
+            value, weight = gauss.node(name, fn, rule.get(name, 1), node)
+            if name in among:
+                weight = weight * (value == among[name])
             if name in forced:
-                value, weight = forced[name], torch.ones(())
-            else:
-                value, weight = gauss.node(
-                    name, fn, rule.get(name, 1), index[name][(..., *[None] * own)]
-                )
+                value = forced[name].expand(node.shape)
+                weight = weight if name in among else torch.ones(())
+            elif name in ruled:
+                weight = self._chance(name, fn, ruled[name], first_row(value), values)[
+                    (..., *[None] * own)
+                ]
             values[name], weights[name] = first_row(value), first_row(weight)
             if self.mode == "loop":
                 value = value.broadcast_to(
@@ -169,6 +192,24 @@ class Integrator:
         }
         self.model._program.run(choose, one_row=sites.plate if self.shrink else None, **batch)
         return values, weights
+
+    def _chance(
+        self, name: str, fn: Any, rule: Any, value: Tensor, values: Mapping[str, Tensor]
+    ) -> Tensor:
+        """The probability that a rule gives each node of its treatment."""
+        units = self.model._sites.units
+        value, *read = torch.broadcast_tensors(value, *(values[v] for v in rule.reads))
+        columns = {
+            v: columns_of(v, units[v], x.reshape(-1, 1))[v] for v, x in zip(rule.reads, read)
+        }
+        found = chances(name, rule, pd.DataFrame(columns, range(value.numel())), units[name], fn)
+        return sum(
+            (
+                torch.from_numpy(p).view(value.shape) * (value == level)
+                for level, p in found.items()
+            ),
+            0 * value,
+        )
 
 
 def _marginal(
@@ -191,6 +232,7 @@ def _marginal(
     return Points(
         {n: v.expand(shape).flatten(1) for n, v in observed.items()},
         weight / weight.sum(1, keepdim=True),
+        weight.sum(1),
     )
 
 

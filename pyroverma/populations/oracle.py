@@ -2,26 +2,31 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, overload
 
-import numpy as np
 import pandas as pd
 import torch
 from scipy import special
 from torch import Tensor
 
+from pyroverma.analysis import analyse
+from pyroverma.ask.options import Constraints, Options, Projection
+from pyroverma.ask.policies import Arm
+from pyroverma.ask.question import Question, ask
 from pyroverma.errors import DataError, ModelError, OptionError, listing, warn
-from pyroverma.estimators import display
-from pyroverma.estimators.analysis import Analysis, analyse
-from pyroverma.estimators.assembly import assemble
-from pyroverma.estimators.options import Options
-from pyroverma.estimators.question import ask
+from pyroverma.graph.mixed import Names, names
+from pyroverma.markup import html_block
 from pyroverma.modelling.causal_model import CausalModel
+from pyroverma.plan.simplifying import simplify
 from pyroverma.populations import gauss, geometry
 from pyroverma.populations.gauss import NotExact
 from pyroverma.populations.integration import Integrator, Points, Rule, converge
+from pyroverma.populations.truth import Effect
+from pyroverma.present.assembly import Analysis, present
+from pyroverma.present.results import Estimate, key_of
+from pyroverma.read.table import read
 
 WEIGHT = "(weight)"
 TOLERANCE = 1e-5
@@ -50,8 +55,12 @@ class Oracle:
 
     @property
     def gain(self) -> float:
-        """100 (V_optimal / V_verma − 1)."""
-        return _gain(self.variances.get("optimal", math.nan), self.variances["verma"])
+        """100 (V / V_verma − 1), with V that of the optimal estimator, or for a policy the g-formula."""
+        return _gain(self._reference, self.variances["verma"])
+
+    @property
+    def _reference(self) -> float:
+        return self.variances.get("g-formula", self.variances.get("optimal", math.nan))
 
     def sample_size(
         self,
@@ -111,7 +120,7 @@ class Oracle:
         )
 
     def _gains(self, variances: Mapping[str, float], name: str) -> pd.DataFrame:
-        rows = [(v, _gain(self.variances["optimal"], v)) for v in variances.values()]
+        rows = [(v, _gain(self._reference, v)) for v in variances.values()]
         return pd.DataFrame(rows, pd.Index(list(variances), name=name), ["variance", "gain"])
 
     def completeness(self) -> geometry.Completeness:
@@ -135,26 +144,65 @@ class Oracle:
     __repr__ = __str__ = summary
 
     def _repr_html_(self) -> str:
-        return display.html_block(self.summary())
+        return html_block(self.summary())
 
 
 def _gain(reference: float, variance: float) -> float:
     return 100 * (reference / variance - 1) if variance > 0 else 0.0
 
 
+class Oracles(dict[Any, Any]):
+    """Oracles by policy, by outcome, or by both."""
+
+    def __repr__(self) -> str:
+        return "\n\n".join(f"{key}: {found}" for key, found in self.items())
+
+
+@overload
+def oracle(  # type: ignore[overload-overlap]
+    model: CausalModel,
+    treatment: Names,
+    outcome: str,
+    levels: Any = ...,
+    basis: Any = ...,
+    population: int | None = ...,
+    *,
+    covariates: Names = ...,
+    constraints: Constraints = ...,
+    projection: Projection = ...,
+    seed: int = ...,
+    among: Mapping[str, Any] | None = ...,
+    censoring: Names = ...,
+) -> Oracle: ...
+@overload
 def oracle(
     model: CausalModel,
-    treatment: str,
-    outcome: str,
+    treatment: Names,
+    outcome: Names,
+    levels: Any = ...,
+    basis: Any = ...,
+    population: int | None = ...,
+    *,
+    policies: Mapping[Any, Any] | None = ...,
+    **options: Any,
+) -> Oracles: ...
+@torch.inference_mode(False)  # type: ignore[misc]
+def oracle(
+    model: CausalModel,
+    treatment: Names,
+    outcome: Names,
     levels: Any = (1, 0),
     basis: Any = "auto",
     population: int | None = None,
     *,
-    covariates: Any = (),
-    constraints: Any = "all",
-    projection: str = "joint",
+    covariates: Names = (),
+    constraints: Constraints = "all",
+    projection: Projection = "joint",
     seed: int = 0,
-) -> Oracle:
+    policies: Mapping[Any, Any] | None = None,
+    among: Mapping[str, Any] | None = None,
+    censoring: Names = (),
+) -> Oracle | Oracles:
     """The truth, from intervening on the model, and each estimator's asymptotic variance.
 
     >>> import pyroverma as pv
@@ -164,6 +212,7 @@ def oracle(
     :param population: draw this many rows instead of integrating exactly. Where exact
         integration cannot serve, 250,000 are drawn, with a warning that says why.
     :param seed: for the population, and for parameters outside the data plate.
+    :returns: an `Oracle`; with `policies=` or a list of outcomes, a mapping of them.
     """
     if not isinstance(model, CausalModel):
         raise ModelError("An oracle needs a CausalModel: a graph alone has no true effect.")
@@ -178,7 +227,23 @@ def oracle(
         "constraints": constraints,
         "projection": projection,
         "seed": seed,
+        "among": among,
+        "censoring": censoring,
     }
+    if policies is not None or not isinstance(outcome, str):
+        Options(levels=levels, policies=policies)  # for its errors
+        arms = {
+            (name,): Arm.of(p, names(treatment), name).policy
+            for name, p in (policies or {}).items()
+        }
+        return Oracles(
+            (
+                key_of(*name, *[y] * (not isinstance(outcome, str))),
+                oracle(model, treatment, y, population=population, **(shared | {"levels": arm})),
+            )
+            for name, arm in (arms or {(): levels}).items()
+            for y in names(outcome)
+        )
     call = {"model": model, "treatment": treatment, "outcome": outcome, **shared}
     why = ""
     if population is None:
@@ -192,19 +257,22 @@ def oracle(
     )
 
 
+def _question(call: Mapping[str, Any], options: Options) -> Question:
+    return ask(call["model"].admg, call["treatment"], call["outcome"], options)
+
+
 def analysis_of(call: Mapping[str, Any], frame: pd.DataFrame, options: Options) -> Analysis:
-    return analyse(
-        ask(call["model"].admg, frame, call["treatment"], call["outcome"], options), everything=True
-    )
+    question = _question(call, options)
+    return analyse(question, read(question, frame), call["outcome"], everything=True)
 
 
-def _variances(analysis: Analysis) -> dict[str, float]:
-    found = {name: assemble(analysis, name)[0][0] for name in analysis.chosen}
-    return {name: e.se**2 * e.n for name, e in found.items()}
+def _estimates(call: Mapping[str, Any], analysis: Analysis) -> dict[str, Estimate]:
+    found = present(_question(call, analysis.plan.options), [analysis], True, False)
+    return {e.method: e for e in found.estimates.values()}
 
 
-def _arms(levels: Any) -> list[tuple[Any, int]]:
-    return list(zip(np.atleast_1d(levels).tolist(), (1, -1)))
+def _variances(call: Mapping[str, Any], analysis: Analysis) -> dict[str, float]:
+    return {name: e.se**2 * e.n for name, e in _estimates(call, analysis).items()}
 
 
 def as_frame(points: Points) -> pd.DataFrame:
@@ -218,44 +286,50 @@ def _exact_options(call: Mapping[str, Any], shared: Mapping[str, Any]) -> Option
     model, outcome = call["model"], call["outcome"]
     finite = {n for n in model._sites.units if gauss.finite_size(model._first[n].fn)}
     pilot = model.sample(2000 if model.vectorised else 200, seed=call["seed"])
-    options = Options(continuous=[v for v in model.admg.vertices if v not in finite], **shared)
-    question = ask(model.admg, pilot, call["treatment"], outcome, options)
-    if inner := [
-        v for v in question.graph.ancestors(outcome) - {outcome} if not question.discrete(v)
-    ]:
-        raise NotExact(f"{listing(sorted(inner))} is continuous and no baseline covariate")
-    covariates = [c.name for c in question.covariates]
+    continuous = [
+        v for v in model.admg.vertices if v not in finite and v not in names(call["treatment"])
+    ]
+    question = _question(call, Options(continuous=tuple(continuous), nuisance="glm", **shared))
+    try:
+        simple = simplify(question, replace(read(question, pilot), related_roots=False), outcome)
+    except DataError as error:
+        raise NotExact(str(error)) from None
+    if inner := sorted(simple.graph.ancestors(outcome).intersection(continuous) - {outcome}):
+        raise NotExact(f"{listing(inner)} is continuous and no baseline covariate")
+    covariates = tuple(c.name for c in simple.table.covariates)
     return Options(
         **{**shared, "covariates": covariates},
         counts=WEIGHT,
         inference="wald",
         nuisance="saturated",
-        discrete=covariates + [v for v in question.graph.vertices if question.discrete(v)],
-        continuous=[v for v in question.graph.vertices if not question.discrete(v)],
+        discrete=(*covariates, *(v for v in simple.graph.vertices if v not in continuous)),
+        continuous=tuple(v for v in simple.graph.vertices if v in continuous),
     )
 
 
 def _exact(call: dict[str, Any], shared: Mapping[str, Any]) -> Oracle:
-    model, treatment, outcome = call["model"], call["treatment"], call["outcome"]
-    options = _exact_options(call, shared)
+    model = call["model"]
+    effect = Effect.of(model, _question(call, Options(**shared)))
     integrator = Integrator.of(model, call["seed"])
+    options = _exact_options(call, shared)
     done: dict[Any, tuple[float, Analysis, dict[str, float], pd.DataFrame]] = {}
 
     def evaluate(rule: Rule) -> tuple[float, Analysis, dict[str, float], pd.DataFrame]:
         if (key := tuple(rule.values())) not in done:
-            frame = as_frame(integrator.points(rule))
             try:
+                frame = as_frame(integrator.points(rule))
                 analysis = analysis_of(call, frame, options)
-            except DataError as error:
+                done[key] = (
+                    effect.integrated(integrator, rule),
+                    analysis,
+                    _variances(call, analysis),
+                    frame,
+                )
+            except (DataError, ModelError) as error:
                 raise NotExact(str(error)) from None
-            truth = sum(
-                sign * float(integrator.points(rule, {treatment: a}).mean(outcome))
-                for a, sign in _arms(call["levels"])
-            )
-            done[key] = truth, analysis, _variances(analysis), frame
         return done[key]
 
-    basis = evaluate(integrator.start())[1].setup.basis
+    basis = evaluate(integrator.start())[1].plan.basis
     assert basis is not None
 
     def figures(rule: Rule) -> Tensor:
@@ -264,8 +338,9 @@ def _exact(call: dict[str, Any], shared: Mapping[str, Any]) -> Oracle:
         return torch.tensor([truth / basis.scale, *logs], dtype=torch.float64)
 
     rule, error = converge(figures, integrator.start(), TOLERANCE)
+    effect.confirm(integrator, rule)
     truth, analysis, variances, frame = evaluate(rule)
-    _compare_with_formula(analysis, truth, 1e-3 * basis.scale)
+    _compare_with_formula(call, analysis, truth, 1e-3 * basis.scale)
     nodes = listing((f"{size} nodes for {name}" for name, size in rule.items()), 12)
     method = f"exact{', with ' + nodes if rule else ''}{_conditional_on(model)}"
     errors = {label: error * v for label, v in variances.items()}
@@ -278,13 +353,13 @@ def _conditional_on(model: CausalModel) -> str:
     return f"; at the seed's draw of {listing(model._sites.shared)}" if model._sites.shared else ""
 
 
-def _compare_with_formula(analysis: Analysis, truth: float, slack: float) -> None:
-    for category, message in analysis.warnings:
+def _compare_with_formula(
+    call: Mapping[str, Any], analysis: Analysis, truth: float, slack: float
+) -> None:
+    for message, category in analysis.findings.notices:
         warn(f"In the population: {message}", category)
-    value = assemble(analysis, "verma")[0][0]
-    if abs(value.estimate - truth) > slack + 5 * value.se * (
-        not analysis.setup.question.data.fractional
-    ):
+    value = _estimates(call, analysis)["verma"]
+    if abs(value.estimate - truth) > slack + 5 * value.se * (not analysis.table.data.fractional):
         warn(
             f"Intervening on the model gives {truth:.6g}, but the identifying formula gives "
             f"{value.estimate:.6g}. Positivity may fail, or the graph may lack an edge."
@@ -295,23 +370,18 @@ def _sampled(call: dict[str, Any], options: Options, size: int, why: str) -> Ora
     model, seed = call["model"], call["seed"]
     frame = model.sample(size, seed)
     analysis = analysis_of(call, frame, options)
-    variances = _variances(analysis)
+    variances = _variances(call, analysis)
     # The spread over independent parts of the population gives each variance's error.
-    count = min(20 if analysis.setup.kind == "saturated" else 8, max(4, size // 2000))
+    count = min(20 if analysis.plan.choice.kind.tabulated else 8, max(4, size // 2000))
     parts = []
     for k in range(count):
         try:
-            parts.append(_variances(analysis_of(call, frame.iloc[k::count], options)))
+            parts.append(_variances(call, analysis_of(call, frame.iloc[k::count], options)))
         except DataError:
             parts.append({})
     errors = pd.DataFrame(parts, columns=list(variances), dtype=float).sem().to_dict()
-    shared = model._shared(seed)
-    effect = sum(
-        sign * model._sample(size, seed + 1, {call["treatment"]: a}, False, shared)[call["outcome"]]
-        for a, sign in _arms(call["levels"])
-    )
-    truth, truth_error = float(np.mean(effect)), float(np.std(effect) / size**0.5)
-    _compare_with_formula(analysis, truth, 5 * truth_error + 1e-9)
+    truth, truth_error = Effect.of(model, _question(call, options)).sampled(size)
+    _compare_with_formula(call, analysis, truth, 5 * truth_error + 1e-9)
     method = f"sampled population of {size:,}{why}{_conditional_on(model)}"
     return Oracle(
         truth, variances, truth_error, errors, False, method, frame.assign(**{WEIGHT: 1.0}), call

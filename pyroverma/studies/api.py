@@ -12,29 +12,35 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
-from pyroverma import __version__
-from pyroverma.data.writing import write_csv
 from pyroverma.errors import OptionError, warn
+from pyroverma.graph.mixed import Names, names
 from pyroverma.modelling.causal_model import CausalModel
 from pyroverma.modelling.loading import load_model, with_params
 from pyroverma.studies import designs, finite_sample, presets
 from pyroverma.studies.arena import Arena
 from pyroverma.studies.running import FORMAT_VERSION, Task, run_tasks
+from pyroverma.writing import require_writable, write_csv
 
 KINDS = ("finite-sample", "grid", "basis")
+_PARTS = "0.1.0"  # in each folder's fingerprint: change it only if stored parts become wrong
 MOST_DESIGNS = 1_000_000
 Runner = Callable[[Mapping[str, Task]], dict[str, np.ndarray]]
 
 
+@torch.inference_mode(False)
 def study(
     kind: str,
     model: CausalModel | str,
-    treatment: str = "A",
+    treatment: Names = "A",
     outcome: str = "Y",
     *,
     levels: tuple[Any, Any] = (1, 0),
-    covariates: Any = (),
+    covariates: Names = (),
+    policies: Mapping[str, Any] | None = None,
+    among: Mapping[str, Any] | None = None,
+    censoring: Names = (),
     grid: Mapping[str, Sequence[Any]] | None = None,
     sizes: Sequence[int] = presets.SIZES,
     replications: int = presets.REPLICATIONS,
@@ -50,18 +56,21 @@ def study(
     :param kind: "finite-sample" draws `replications` samples of each of the `sizes`. "grid"
         ranks the designs in `grid` by the gain over the optimal indexed estimator, and "basis"
         by the gain of Y…Y^`basis` over Y. The defaults are the paper's.
-    :param nuisances: of "saturated", "working" (additive), "oracle" and, with continuous
-        vertices, "ml".
+    :param levels: two levels or policies. With `policies`, each one's mean is studied instead.
+    :param nuisances: of "saturated", "working" (additive) and "oracle". With continuous vertices,
+        "ml" and "working"; for policies, "auto" and "saturated" too.
     :param out: a folder for the table, the figures, and the finished parts from which an
         interrupted study resumes.
     :param client: a `dask.distributed.Client` to run on.
     """
     if kind not in KINDS:
         raise OptionError(f"A study is one of {', '.join(KINDS)}, not {kind!r}.")
-    if np.shape(levels) != (2,):
+    if isinstance(levels, str | Mapping) or not hasattr(levels, "__len__") or len(levels) != 2:
         raise OptionError(f"A study compares two levels of the treatment, not {levels!r}.")
     model = model if isinstance(model, CausalModel) else load_model(model)
     name = getattr(model.fn, "__name__", type(model.fn).__name__).strip("<>")
+    if out is not None:
+        require_writable(Path(out) / f"{name}-{kind}.csv", "A study", ())
     degree = basis or (3 if kind == "basis" else 1)
     points = None if kind == "finite-sample" else _designs(kind, model, grid)
     valid = len(sizes) and all(isinstance(n, Integral) and n >= 10 for n in sizes)
@@ -82,13 +91,25 @@ def study(
         degree,
         seed,
     )
+    extra = {k: v for k, v in {"among": among, "censoring": names(censoring)}.items() if v}
+    arms = list(policies.values()) if policies else list(levels)
+    ruled = [arm for arm in arms if isinstance(arm, Mapping)]
+    # A rule's text does not say what it does, but the rows drawn under it do.
+    drawn = [
+        hashlib.sha256(model.sample(500, 0, arm).to_numpy(float).tobytes()).hexdigest()
+        for arm in ruled
+    ]
+    stamp = (settings, extra, policies, drawn) if extra or policies or drawn else settings
     folder = (
-        None
-        if out is None
-        else Path(out) / "parts" / f"{name}-{kind}-{_fingerprint(model, settings)}"
+        None if out is None else Path(out) / "parts" / f"{name}-{kind}-{_fingerprint(model, stamp)}"
     )
-    options = {"basis": degree, "covariates": covariates, "seed": seed}
-    arenas = _arenas(model, treatment, outcome, levels, options)
+    options = {"basis": degree, "covariates": covariates, "seed": seed, **extra}
+    if policies or ruled:
+        both = {"ate": tuple(levels), "first": (levels[0],), "second": (levels[1],)}
+        estimands = {str(name): (arm,) for name, arm in policies.items()} if policies else both
+        arenas = [Arena.of(model, treatment, outcome, estimands, options)]
+    else:
+        arenas = _arenas(model, treatment, outcome, levels, options)
     runner = partial(
         run_tasks, folder=folder, client=client, title=f"{name} {kind}" if progress else None
     )
@@ -101,8 +122,8 @@ def study(
     table = table.assign(format_version=FORMAT_VERSION)
     table.insert(0, "model", name)
     if out is not None:
-        from pyroverma.plots.figures import save
-        from pyroverma.plots.studies import figures
+        from pyroverma.drawing.figures import save
+        from pyroverma.drawing.studies import figures
 
         write_csv(table, Path(out) / f"{name}-{kind}.csv")
         for suffix, figure in figures(kind, table).items():
@@ -117,7 +138,7 @@ def _fingerprint(model: CausalModel, settings: Any) -> str:
     text = source.read_bytes() if source and source.is_file() else b""
     draws = model.sample(200, seed=0, latent=True).to_numpy(float).tobytes()
     return hashlib.sha256(
-        repr((__version__, settings, model.kwargs)).encode() + text + draws
+        repr((_PARTS, settings, model.kwargs)).encode() + text + draws
     ).hexdigest()[:12]
 
 
@@ -136,7 +157,7 @@ def _designs(
 
 
 def _arenas(
-    model: CausalModel, treatment: str, outcome: str, levels: Any, options: Mapping[str, Any]
+    model: CausalModel, treatment: Names, outcome: str, levels: Any, options: Mapping[str, Any]
 ) -> list[Arena]:
     a, b = levels
     first, second = {"ate": (a, b), f"mean{a}": a}, {f"mean{b}": b}
@@ -157,8 +178,11 @@ def _finite_sample(
     runner: Runner,
 ) -> pd.DataFrame:
     batched = arenas[0].analysis is not None
-    allowed = ("saturated", "working", "oracle") if batched else ("ml", "working")
-    nuisances = tuple(nuisances or allowed)
+    allowed: tuple[str, ...] = ("saturated", "working", "oracle") if batched else ("ml", "working")
+    default = allowed
+    if "g-formula" in arenas[0].labels:
+        default, allowed = ("auto",), ("auto", "saturated", *allowed)
+    nuisances = tuple(nuisances or default)
     if not set(nuisances) <= set(allowed):
         raise OptionError(f"For this model, nuisances may be {', '.join(allowed)}.")
     step = finite_sample.TASK if batched else 10
@@ -203,7 +227,8 @@ def _ranked(
         labels = arena.labels[:-1] + vermas
         for j, estimand in enumerate(arena.estimands):
             wide = pd.DataFrame(results[:, j], columns=[*labels, "relative_error"])
-            gain = 100 * (wide["optimal" if len(orders) == 1 else vermas[0]] / wide[vermas[-1]] - 1)
+            reference = "g-formula" if "g-formula" in labels else "optimal"
+            gain = 100 * (wide[reference if len(orders) == 1 else vermas[0]] / wide[vermas[-1]] - 1)
             # Ties go to the greater gain over equal weights.
             order = np.lexsort([-(wide["equal"] / wide[vermas[-1]]).round(9), -gain.round(7)])
             about = pd.DataFrame({"estimand": estimand, "design": wide.index, **points})

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from pyroverma.data.records import Groups, Rows, Source
+from pyroverma.analysis import compare
 from pyroverma.errors import DataError
-from pyroverma.estimators import runs
-from pyroverma.estimators.analysis import Analysis
-from pyroverma.estimators.fit import refit
-from pyroverma.estimators.question import Estimands
+from pyroverma.fit import tables
+from pyroverma.graph.mixed import Names
 from pyroverma.modelling.causal_model import CausalModel
-from pyroverma.nuisance import fitting
+from pyroverma.plan.planning import Purpose
 from pyroverma.populations.oracle import Oracle, analysis_of, oracle
+from pyroverma.present.assembly import Analysis
+from pyroverma.read.records import Groups, Rows, Source
+from pyroverma.solve.moments import OPTIMAL
+from pyroverma.solve.tables import TableEstimators, refit
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Arena:
     """`analysis` is of the exact population. Without one, each data set is estimated by itself."""
 
     model: CausalModel
-    treatment: str
+    treatment: Names
     outcome: str
     estimands: Mapping[str, Any]
     options: Mapping[str, Any]
@@ -33,7 +35,7 @@ class Arena:
     @staticmethod
     def of(
         model: CausalModel,
-        treatment: str,
+        treatment: Names,
         outcome: str,
         estimands: Mapping[str, Any],
         options: Mapping[str, Any],
@@ -46,6 +48,10 @@ class Arena:
             covariates = first._options.covariates
             if all(model._sites.units[name].discrete for name in covariates):
                 analysis = analysis_of(first._call, first.population, first._options)
+                tabled = isinstance(
+                    analysis.solution.estimators[Purpose.EFFICIENT], TableEstimators
+                )
+                analysis = analysis if tabled and analysis.plan.simple else None
         return Arena(model, treatment, outcome, estimands, options, oracles, analysis)
 
     @property
@@ -57,12 +63,13 @@ class Arena:
     ) -> Source:
         """Data sets of equal length, one after another, as the groups of one source."""
         assert self.analysis is not None
-        setup = self.analysis.setup
-        known = setup.question.data.columns
+        known = self.analysis.table.data.columns
         coded = {name: column.encode(columns[name]) for name, column in known.items()}
         rows = len(coded[self.outcome])
         groups = Groups(sets, np.repeat(np.arange(sets), rows // sets))
-        source = Source([Rows(coded, range(rows), weight)], groups, setup.rows.features)
+        source = Source(
+            [Rows(coded, range(rows), weight)], groups, self.analysis.fits.rows.features
+        )
         return source.compress(
             {name: column.size for name, column in known.items() if column.discrete}
         )
@@ -74,47 +81,44 @@ class Arena:
 
         With several `orders`, the last label is repeated for each size of basis.
         """
-        analysis = self.analysis
-        assert analysis is not None and analysis.setup.basis is not None
-        basis, column = analysis.setup.basis, analysis.estimands.column
-        contrasts = torch.cat(
-            [Estimands.of(column, v, "difference").contrasts for v in self.estimands.values()]
-        )
-        found = {}
-        for run in (analysis.indexed, analysis.efficient):
-            if id(run.fit) in found:
-                continue
-            top = run.fit.order
-            sizes = tuple(min(order, top) for order in orders or (top,))
-            problem = replace(run.fit.problem, contrasts=contrasts, ridge=n**-0.5, orders=sizes)
+        assert self.analysis is not None
+        plan, solution = self.analysis.plan, self.analysis.solution
+        basis, estimands, column = plan.basis, plan.estimands, plan.blocks[plan.treatments[0]][0]
+        assert basis is not None and estimands is not None
+        levels = [policy[plan.treatments[0]].level for policy in estimands.policies]
+        wanted = [
+            tuple(levels.index(column.level(v)) for v in np.atleast_1d(given).tolist())
+            for given in self.estimands.values()
+        ]
+        contrasts, found = estimands.over_arms(wanted), {}
+        for purpose in dict.fromkeys([solution.offered[OPTIMAL], Purpose.EFFICIENT]):
+            exact = solution.estimators[purpose]
+            assert isinstance(exact, TableEstimators)
+            sizes = tuple(min(order, exact.order) for order in orders or (exact.order,))
+            design = replace(exact.design, contrasts=contrasts, ridge=n**-0.5, orders=sizes)
             if nuisance == "saturated":
-                fitted = fitting.fit_saturated(
-                    problem.layout, source, strict=True, extrapolate=False
-                )
+                fitted = tables.fit_saturated(design.layout, source, strict=True, extrapolate=False)
             elif nuisance == "working":
-                fitted = fitting.fit_glm(problem.layout, source, {}, 1)
+                fitted = tables.fit_glm(design.layout, source, {}, 1)
             else:
-                fitted = runs.oracle_tables(
-                    analysis.setup, problem.layout, self.oracles[0].population
+                fitted = tables.fit_oracle(
+                    design.layout, source.features, self.oracles[0].population
                 )
-            solution, moments, _ = refit(
-                problem, fitted, source, torch.eye(source.groups.count, dtype=torch.float64)
-            )
+            each = torch.eye(source.groups.count, dtype=torch.float64)
+            mixture, moments, _ = refit(design, fitted, source, each)
             variance = (
-                solution.covariance(moments.covariance).diagonal(dim1=-2, dim2=-1) * basis.scale**2
+                mixture.covariance(moments.covariance).diagonal(dim1=-2, dim2=-1) * basis.scale**2
             )
             both = torch.stack(
-                [solution.estimates * basis.scale + basis.center * contrasts.sum(1), variance]
+                [mixture.estimates * basis.scale + basis.center * contrasts.sum(1), variance]
             )
-            found[id(run.fit)] = both.masked_fill(~solution.supported, torch.nan).mT
-        places = [analysis.indexed.names.index(label) for label in self.labels[:-1]]
-        indexed, efficient = found[id(analysis.indexed.fit)], found[id(analysis.efficient.fit)]
+            found[purpose] = both.masked_fill(~mixture.supported, torch.nan).mT
+        places = [solution.of(label)[1] for label in self.labels[:-1]]
+        indexed, efficient = found[solution.offered[OPTIMAL]], found[Purpose.EFFICIENT]
         return torch.cat([indexed[..., places], efficient[..., -len(sizes) :]], -1).numpy()
 
     def solve_singly(self, frame: Any, nuisance: str) -> np.ndarray:
         """The same for one data set, by the public route: (2, estimand, label)."""
-        from pyroverma.estimators.api import compare
-
         found = np.full((2, len(self.estimands), len(self.labels)), np.nan)
         kind = {"working": "glm"}.get(nuisance, nuisance)
         for i, levels in enumerate(self.estimands.values()):

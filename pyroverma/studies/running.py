@@ -10,8 +10,8 @@ import torch
 from rich.console import Console
 from rich.progress import track
 
-from pyroverma.data.writing import write_bytes
 from pyroverma.errors import DataError
+from pyroverma.writing import write_bytes
 
 FORMAT_VERSION = 1
 Task = Callable[[], np.ndarray]

@@ -1,0 +1,1 @@
+"""Ask: the question, checked. Names, and no rows."""

@@ -1,0 +1,78 @@
+"""Calling a user's rule, and checking what it returns."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyroverma.ask.policies import Rule
+from pyroverma.errors import DataError, PyrovermaError
+
+
+def chances(
+    rule: Rule, rows: pd.DataFrame, who: str, check: Callable[[Any], Any]
+) -> dict[Any, np.ndarray]:
+    """Each level that the rule assigns, as `check` codes it, with its probability at each row."""
+    try:
+        answer = rule.fn(rows.copy())
+    except Exception as error:
+        hint = f" It is given only {', '.join(rule.reads) or 'an empty table'}."
+        raise DataError(
+            f"{who} raised {type(error).__name__}: {error}."
+            + hint * isinstance(error, KeyError | AttributeError)
+        ) from error
+    if isinstance(answer, pd.DataFrame):
+        answer = dict(answer.items())
+    if isinstance(answer, Mapping):
+        given = {level: _probabilities(p, rows, who) for level, p in answer.items()}
+    else:
+        codes, levels = pd.factorize(_for_each_row(answer, rows, who))
+        if (codes < 0).any():
+            raise DataError(f"{who} gives no level{_where(rows, codes < 0)}.")
+        given = {level: (codes == i).astype(float) for i, level in enumerate(levels.tolist())}
+    total = sum(given.values(), np.zeros(len(rows)))
+    if (wrong := abs(total - 1) > 1e-6).any():
+        raise DataError(
+            f"{who} gives probabilities that sum to {total[wrong][0]:g}{_where(rows, wrong)}, and "
+            "they must sum to 1."
+        )
+    found: dict[Any, np.ndarray] = {}
+    for level, p in given.items():
+        try:
+            code = check(level) if p.any() else None
+        except PyrovermaError as error:
+            raise DataError(f"{who} assigns an unknown level. {error}") from None
+        if code is not None:
+            found[code] = found.get(code, 0.0) + p / total
+    return found
+
+
+def _for_each_row(values: Any, rows: pd.DataFrame, who: str) -> np.ndarray:
+    if isinstance(values, pd.Series) and values.index.sort_values().equals(rows.index):
+        values = values.sort_index()
+    try:
+        array = np.asarray(values.detach() if hasattr(values, "detach") else values)
+    except ValueError:
+        raise DataError(f"{who} must give one value for each row.") from None
+    if array.shape not in ((), (len(rows),)):
+        raise DataError(
+            f"{who} must give one value for each row, but for {len(rows):,} rows it gave the "
+            f"shape {array.shape}."
+        )
+    return np.broadcast_to(array, (len(rows),))
+
+
+def _probabilities(values: Any, rows: pd.DataFrame, who: str) -> np.ndarray:
+    try:
+        p = _for_each_row(values, rows, who).astype(float)
+    except (TypeError, ValueError):
+        raise DataError(f"{who} gives probabilities that are not numbers.") from None
+    if (wrong := ~((p >= -1e-9) & (p <= 1 + 1e-9))).any():
+        raise DataError(f"{who} gives the probability {p[wrong][0]:g}{_where(rows, wrong)}.")
+    return p.clip(0, 1)
+
+
+def _where(rows: pd.DataFrame, wrong: np.ndarray) -> str:
+    values = [f"{name} = {rows[name].iloc[int(wrong.argmax())]}" for name in rows]
+    return f" where {', '.join(values)}" if values else ""

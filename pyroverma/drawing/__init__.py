@@ -1,0 +1,1 @@
+"""Figures of plain values, drawn with matplotlib alone."""

@@ -1,1 +1,0 @@
-"""One-step estimators, their intervals and their diagnostics."""

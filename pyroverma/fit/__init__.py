@@ -1,0 +1,1 @@
+"""Fit: the nuisances of a plan. Rows and learners, and no estimator."""

@@ -1,0 +1,72 @@
+"""The rows that learners are trained on, gathered in one place."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from pyroverma.ask.options import Options
+from pyroverma.errors import listing
+from pyroverma.fit.folds import Folds
+from pyroverma.fit.learners import Learner, SmoothLearner
+from pyroverma.read.dataset import Dataset
+from pyroverma.read.records import Records, Source
+from pyroverma.read.schema import Column
+
+MOST_TRAINING_ROWS = 200_000
+
+
+@dataclass(frozen=True)
+class Training:
+    """`rows` is the number in the whole table. Without `folds` nothing is cross-fitted."""
+
+    records: Records
+    folds: Folds | None
+    rows: int
+
+    @staticmethod
+    def of(source: Source, data: Dataset, options: Options, crossed: bool) -> "Training":
+        records = source.subsample(min(1.0, MOST_TRAINING_ROWS / data.rows), options.seed)
+        folds = None
+        if crossed:
+            unit = (
+                data.least_count
+                if options.counts and not data.units and not data.fractional
+                else math.inf
+            )
+            folds = Folds.deal(
+                records, list(data.columns.values()), options.folds, options.seed, unit
+            )
+        return Training(records, folds, data.rows)
+
+    @property
+    def whole(self) -> bool:
+        return self.rows <= MOST_TRAINING_ROWS
+
+    def describe(
+        self, models: Mapping[str, Any], learners: Iterable[Learner], name: str = "ml"
+    ) -> str:
+        own = [f"{v}: {c if isinstance(c, str) else type(c).__name__}" for v, c in models.items()]
+        text = name + f" ({listing(own)})" * bool(own)
+        if self.folds is not None:
+            smooth = [learner for learner in learners if isinstance(learner, SmoothLearner)]
+            picked = sorted({kind for learner in smooth for kind in learner.picked})
+            text += f" with {listing(['penalised lines', *picked])}" * bool(smooth)
+            splits = self.folds.member.shape[1]
+            text += f", cross-fitted in {self.folds.count} folds" + f" over {splits} splits" * (
+                splits > 1 and bool(smooth)
+            )
+        return text + f" on a random {len(self.records):,} of the {self.rows:,} rows" * (
+            not self.whole
+        )
+
+
+def held_out_row(column: Column, loss: Tensor, weight: Tensor) -> dict[str, Any]:
+    """A fit's mean loss on unseen rows, beside that of ignoring all inputs."""
+    metric, baseline = "squared error / variance", 1.0
+    if column.discrete:
+        metric, baseline = "log loss", -sum(p * math.log(p) for p in column.shares)
+    mean = float(weight @ loss / weight.sum())
+    return {"column": column.name, "metric": metric, "held_out": mean, "baseline": baseline}

@@ -1,1 +1,0 @@
-"""Estimating the conditional tables of a law."""

@@ -1,0 +1,1 @@
+"""Plan: the functionals, the constraints and the nuisances that they need. No values."""

@@ -1,0 +1,1 @@
+"""Present: results as objects, text, tables and a report."""

@@ -1,0 +1,246 @@
+"""The numbers of one result. `results` adds the ways to show them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pyroverma.admg import ADMG
+from pyroverma.ask.options import Options
+from pyroverma.check import balance, following
+from pyroverma.check.constraints import Checks
+from pyroverma.check.following import ArmRows
+from pyroverma.check.overlap import Overlap
+from pyroverma.errors import DataError, OptionError
+from pyroverma.graph.identify import Functional
+from pyroverma.plan.planning import Plan
+from pyroverma.present.means import Means
+from pyroverma.solve.rowwise import RowReader
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """What every contrast of one estimator is derived from. `curve` marks a point of a risk curve."""
+
+    plan: Plan
+    means: Means
+    reference: Means | None
+    rows: ArmRows
+    reader: RowReader
+    residuals: np.ndarray | None
+    curve: bool
+
+
+def quantile(level: float, df: float) -> float:
+    """Of Student's t or the normal, for a two-sided interval."""
+    if not 0 < level < 1:
+        raise OptionError(f"The level of an interval lies between 0 and 1, not at {level!r}.")
+    tail = (1 + level) / 2
+    return float(special.ndtri(tail) if math.isinf(df) else special.stdtrit(df, tail))
+
+
+def derived(solved: Solved, places: tuple[int, ...], scale: str, n: float) -> dict[str, Any]:
+    """The fields of an `Answer` that depend on which arms it compares, and how."""
+    means, estimands = solved.means, solved.plan.estimands
+    assert estimands is not None
+    value, slope = means.derive(places, scale)
+    variance = means.variance(slope)
+    if not math.isfinite(value + variance):
+        raise DataError(
+            "The estimate is not finite. Check the data's overlap, or simplify the nuisance models."
+        )
+    real = variance > 1e-11 * float(slope @ slope) / n  # more than rounding
+    theirs = solved.reference.variance(slope) if solved.reference else variance
+    return {
+        "estimate": value,
+        "se": variance**0.5,
+        "df": float(means.df[slope != 0].min(initial=np.inf)),
+        "gain": 100 * (theirs / variance - 1) if real else 0.0,
+        "levels": tuple(estimands.arms[i].label for i in places),
+        "scale": scale,
+        "functional": solved.plan.functional(places[0]),
+        "equation_residual": None if solved.residuals is None else float(slope @ solved.residuals),
+        "_solved": solved,
+        "_places": places,
+        "_slope": slope,
+    }
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Answer:
+    estimate: float
+    se: float
+    n: float
+    df: float
+    gain: float
+    reference: str | None
+    method: str
+    treatment: str | tuple[str, ...]
+    outcome: str
+    levels: tuple[Any, ...]
+    scale: str
+    inference: str
+    inference_details: str
+    nuisance: str
+    basis: str | None
+    dropped: int
+    checks: Checks
+    overlap: Overlap
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    graph: ADMG
+    functional: Functional | None
+    options: Options
+    equation_residual: float | None
+    columns: pd.DataFrame
+    lost: Mapping[str, int]
+    _held_out: tuple[dict[str, Any], ...]
+    _solved: Solved
+    _places: tuple[int, ...]
+    _slope: np.ndarray
+    subgroup: Mapping[str, Any] = field(default_factory=dict)
+
+    def _of(self, places: tuple[int, ...], scale: str = "difference") -> Self:
+        return replace(self, **derived(self._solved, places, scale, self.n))
+
+    def _linear(self) -> tuple[float, float]:
+        if self.scale == "difference":
+            return self.estimate, self.se
+        return math.log(self.estimate), self.se / self.estimate
+
+    def _within(self, multiple: float) -> tuple[float, float]:
+        center, se = self._linear()
+        low, high = center - multiple * se, center + multiple * se
+        if self.scale != "difference":
+            return math.exp(low), math.exp(min(high, 700))
+        if self._solved.curve:
+            return max(low, 1.0 - len(self.levels)), min(high, 1.0)
+        return low, high
+
+    def ci(self, level: float = 0.95) -> tuple[float, float]:
+        """The confidence interval."""
+        return self._within(quantile(level, self.df))
+
+    @property
+    def p_value(self) -> float:
+        """Two-sided, against 0, or against 1 for a ratio."""
+        center, se = self._linear()
+        if se == 0:
+            return float(abs(center) < 1e-12)
+        z = -abs(center / se)
+        return 2 * float(special.ndtr(z) if math.isinf(self.df) else special.stdtr(self.df, z))
+
+    @property
+    def efficiency(self) -> float:
+        """The gain as a multiple of the sample size."""
+        return 1 + self.gain / 100
+
+    @property
+    def g_formula(self) -> Self | None:
+        """For a policy, the estimate that does without the constraints."""
+        solved = self._solved
+        if self.reference != "g-formula" or solved.reference is None:
+            return None
+        plain = replace(solved, means=solved.reference, residuals=None)
+        changes = derived(plain, self._places, self.scale, self.n)
+        return replace(self, method=self.reference, basis=None, **changes)
+
+    def _world(self, place: int) -> str:
+        plan = self._solved.plan
+        assert plan.estimands is not None
+        arm = plan.estimands.arms[place]
+        return (
+            ", ".join(f"{a}={arm.label}" for a in plan.treatments)
+            if arm.is_level
+            else str(arm.label)
+        )
+
+    @property
+    def estimand(self) -> str:
+        """What is estimated, in potential outcomes."""
+        event = self.options.event
+        among = "".join(f" | {a}={level}" for a, level in (self.options.among or {}).items())
+        outcomes = (f"{self.outcome}({self._world(place)})" for place in self._places)
+        means = [
+            f"E[{y}{among}]" if event is None else f"P[{y} = {event}{among}]" for y in outcomes
+        ]
+        if self.scale == "odds_ratio":
+            means = [f"odds {mean}" for mean in means]
+        return (" − " if self.scale == "difference" else " / ").join(means)
+
+    @property
+    def arms(self) -> pd.DataFrame:
+        """For each arm, the rows that followed it, their crude mean, and the adjusted mean."""
+        rows, adjusted = self._solved.rows, self._solved.means.arms
+        found = []
+        for label, i in zip(self.levels, self._places):
+            ends = self._of((i,)).ci() if np.isfinite(adjusted[i]) else (np.nan, np.nan)
+            found.append((label, rows.rows[i], rows.means[i], adjusted[i], *ends))
+        return pd.DataFrame(
+            found, columns=["arm", "rows", "crude", "adjusted", "ci_low", "ci_high"]
+        )
+
+    @property
+    def crude(self) -> float:
+        """The same contrast of the arms' observed means, with no adjustment."""
+        means = np.array([self._solved.rows.means[i] for i in self._places])
+        if self.scale == "difference":
+            return float(means[0] - means[1:].sum())
+        with np.errstate(all="ignore"):
+            means = means / (1 - means) if self.scale == "odds_ratio" else means
+            return float(means[0] / means[1])
+
+    @cached_property
+    def influence(self) -> np.ndarray:
+        """The centred influence function at each row that was used, in the data's order."""
+        return self._solved.reader.influence @ self._slope
+
+    @cached_property
+    def nuisance_values(self) -> pd.DataFrame:
+        """The fitted probabilities, densities and means at each row, after any clipping."""
+        return self._solved.reader.nuisance_values()
+
+    @cached_property
+    def fixing_weights(self) -> pd.DataFrame:
+        """p(v) / p(v | past) at each row, for each vertex that is fixed or intervened on."""
+        return self._solved.reader.fixing_weights()
+
+    @property
+    def nuisance_fit(self) -> pd.DataFrame:
+        """Each cross-fitted nuisance's loss on held-out rows, beside that of a constant."""
+        return pd.DataFrame(self._held_out, columns=["column", "metric", "held_out", "baseline"])
+
+    def balance(self) -> pd.DataFrame:
+        """The standardised difference between the treatment groups in each covariate, `before`
+        and `after` weighting by the inverse of the treatment's fitted probability.
+        """
+        reader = self._solved.reader
+        return balance.balance(reader.plan, reader.scorer, reader.source, self._places)
+
+    def visits(self) -> pd.DataFrame:
+        """After each treatment and loss: how many still follow each policy, the mean and the
+        largest of their cumulative weights, and their effective number.
+        """
+        reader = self._solved.reader
+        found = following.by_visit(reader.plan, reader.scorer, reader.source)
+        return found[found.policy.isin(self.levels)].reset_index(drop=True)
+
+
+def correlation(answers: list[Any]) -> np.ndarray | None:
+    """Of estimates from the same rows, by their influence functions. None on Dask."""
+    if not all(e._solved.reader.source.in_memory for e in answers):
+        return None
+    readers = {id(e._solved.reader): e._solved.reader for e in answers}
+    units = {key: reader.by_unit() for key, reader in readers.items()}
+    each = np.column_stack([units[id(e._solved.reader)] @ e._slope for e in answers])
+    each = each / np.linalg.norm(each, axis=0).clip(1e-300)
+    found = each.T @ each
+    np.fill_diagonal(found, 1)
+    return found

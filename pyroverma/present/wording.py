@@ -1,0 +1,205 @@
+"""A result in plain words: the answer, what it assumes, and a paragraph of methods."""
+
+import math
+
+from pyroverma.errors import listing
+from pyroverma.plan.kinds import Kind
+from pyroverma.present.answer import Answer
+from pyroverma.version import __version__
+
+_PAPER = (
+    "Nabi, Guo and Liu, Toward a Semiparametric Efficiency Theory under Equality Constraints in "
+    "Nested Markov Models"
+)
+REFERENCES = {"optimal": "the best estimator without the projection", "g-formula": "the g-formula"}
+
+
+def number(value: float, se: float) -> str:
+    """To about three digits of the standard error."""
+    if not math.isfinite(value):
+        return "–"
+    places = 2 - math.floor(math.log10(se)) if se > 1e-300 else 4
+    return f"{value:,.{max(places, 0)}f}" if places < 10 else f"{value:.4g}"
+
+
+def interval(e: Answer, se: float | None = None) -> str:
+    return " to ".join(number(end, e.se if se is None else se) for end in e.ci())
+
+
+def p_value(e: Answer) -> str:
+    return f"{e.p_value:.2g}" if e.p_value >= 1e-4 else "< 0.0001"
+
+
+def is_risk(e: Answer) -> bool:
+    plan = e._solved.plan
+    low, high = plan.outcome_range
+    binary = plan.blocks[e.outcome][0].size <= 2 and abs(low) + abs(high - 1) < 1e-9
+    return e.options.event is not None or binary or e._solved.curve
+
+
+def quantity(e: Answer) -> str:
+    if is_risk(e):
+        return f"risk of {e.outcome}" + ("" if e.options.event is None else f" = {e.options.event}")
+    unit = e._solved.plan.blocks[e.outcome][0].unit
+    return f"mean of {e.outcome}" + f" (in {unit})" * bool(unit)
+
+
+def measure(e: Answer) -> str:
+    kind = "risk" if is_risk(e) else "mean"
+    if len(e.levels) == 1:
+        return kind
+    ratio = "risk ratio" if is_risk(e) else "ratio of means"
+    return {"difference": f"{kind} difference", "ratio": ratio, "odds_ratio": "odds ratio"}[e.scale]
+
+
+def arm_name(e: Answer, place: int) -> str:
+    plan = e._solved.plan
+    assert plan.estimands is not None
+    arm = plan.estimands.arms[place]
+    if not arm.is_level:
+        return str(arm.label)
+    alias = dict(plan.blocks[plan.treatments[0]][0].aliases).get(arm.label)
+    return f"{listing(plan.treatments, 4)} = {arm.label}" + (f" ({alias})" if alias else "")
+
+
+def sentence(e: Answer) -> str:
+    """The answer, in the user's names and units."""
+    groups = {**e.subgroup, **(e.options.among or {})}
+    start = (
+        f"Among those with {listing(f'{k} = {v}' for k, v in groups.items())}, the"
+        if groups
+        else "The"
+    )
+    estimands = e._solved.plan.estimands
+    assert estimands is not None
+    first, *rest = (
+        f"with {arm_name(e, i)}" if estimands.arms[i].is_level else f"under “{arm_name(e, i)}”"
+        for i in e._places
+    )
+    ends = f"95% interval {interval(e)}"
+    if not rest:
+        return f"{start} {quantity(e)} {first} would be {number(e.estimate, e.se)} ({ends})."
+    value = number(e.estimate, e.se)
+    details = f"({measure(e)} {value}, {ends}, p {'= ' * (e.p_value >= 1e-4)}{p_value(e)})"
+    if e.scale == "difference":
+        change = f"{number(abs(e.estimate), e.se)} {'lower' if e.estimate < 0 else 'higher'}"
+        return f"{start} {quantity(e)} would be {change} {first} than {rest[0]} {details}."
+    what = quantity(e) if e.scale == "ratio" else f"odds of {e.outcome}"
+    return f"{start} {what} {first} would be {value} times that {rest[0]} {details}."
+
+
+def has_gain(e: Answer) -> bool:
+    return e.reference is not None and abs(e.gain) >= 0.05
+
+
+def gain(e: Answer) -> str:
+    times = f"{e.efficiency:.2f}" if e.efficiency < 2 else f"{e.efficiency:.1f}"
+    return f"as precise as {times} times as many people with {REFERENCES[e.reference or 'optimal']}"
+
+
+def losses(e: Answer) -> str:
+    return listing((f"{count:,} at {name}" for name, count in e.lost.items()), 40)
+
+
+def about_gaps(e: Answer) -> list[str]:
+    """What is assumed of those whose outcome is not seen."""
+    found = []
+    if e.options.censoring:
+        found.append(
+            f"The estimate is for a world where no one is lost. Loss ({listing(e.options.censoring, 12)}) "
+            "depends only on what the graph and the covariates allow."
+        )
+    if e.options.missing == "at_random":
+        found.append(
+            f"{e.outcome} is missing at random: that depends only on the row's other values."
+        )
+    return found
+
+
+def assumptions(e: Answer) -> list[tuple[str, str]]:
+    """What the graph and the options assume, each with what the data could say of it."""
+    graph, options = e.graph, e.options
+    baseline = tuple(dict.fromkeys([*options.by, *(c.name for c in e._solved.plan.covariates)]))
+    vertices, found = [v for v in graph.vertices if v not in baseline], []
+    tested = [c.constraint for c in e.checks.checks if c.df]
+    involved = {v for c in tested for side in ("left", "right") for v in getattr(c, side, ())}
+    untestable, partly = "The data cannot test this.", "Partly tested, by the constraints."
+    for i, vertex in enumerate(vertices):
+        if absent := [v for v in vertices[:i] if v not in graph.parents[vertex]]:
+            verdict = (
+                partly if vertex in involved and involved.intersection(absent) else "Not tested."
+            )
+            found.append(
+                (f"{vertex} is not directly affected by {listing(absent, 40, ' or ')}.", verdict)
+            )
+    pairs = sorted(" and ".join(graph.ordered(edge)) for edge in graph.bidirected)
+    hidden = (
+        f"Unmeasured common causes may link {listing(pairs, 60, '; ')}. They link no other pair."
+    )
+    given = ", beyond the covariates" * bool(baseline)
+    hidden = hidden if pairs else f"No two variables share an unmeasured cause{given}."
+    found.append((hidden, partly if tested else untestable))
+    if baseline:
+        text = f"None of the other variables affects {listing(baseline, 60)}, which may affect them all."
+        found.append((text, untestable))
+    units = f"Clusters of {options.cluster}" if options.cluster else "Rows"
+    text = f"{units} are independent draws from one population, and one row's treatment does not affect another."
+    found.append((text, untestable))
+    found.append(
+        (
+            "Every combination of values that the formula uses can occur (positivity).",
+            "See the overlap.",
+        )
+    )
+    if not e._solved.plan.choice.kind.tabulated:
+        found.append(("The fitted models are close enough to the truth.", "See the balance."))
+    rest = about_gaps(e)
+    if options.weights:
+        rest.append(f"Weighting by {options.weights} makes the sample stand for the population.")
+    if e.dropped:
+        rest.append(f"The {e.dropped:,} rows dropped for missing values are like the rest.")
+    return found + [(text, untestable) for text in rest]
+
+
+def methods(e: Answer) -> str:
+    """A paragraph for a paper, from what was run."""
+    plan, options = e._solved.plan, e.options
+    covariates = listing((c.name for c in plan.covariates), 60)
+    arms = " against ".join(arm_name(e, i) for i in e._places)
+    what = f"the {measure(e)} of {e.outcome} for {arms}"
+    if options.policies:
+        what = f"the {quantity(e)} under each policy ({listing(options.policies, 20, '; ')})"
+    among = "".join(
+        f" among those with {a} = {level}" for a, level in (options.among or {}).items()
+    )
+    parts = [
+        f"We estimated {what}{among}, from {e.n:,.10g} rows"
+        + f", after leaving out {e.dropped:,} with missing values" * bool(e.dropped)
+        + f", separately by {listing(options.by)}" * bool(options.by)
+        + ".",
+        f"We assumed the causal graph {e.graph}"
+        + f", and adjusted for {covariates}" * bool(covariates)
+        + ". The effect was identified by the algorithm of Tian and Pearl (A General Identification "
+        "Condition for Causal Effects).",
+        *about_gaps(e),
+    ]
+    kind = "targeted" if options.targeted else "one-step"
+    if e.method == "verma" and has_gain(e):
+        parts.append(
+            f"We used a {kind} estimator, made more precise by the graph's constraints ({_PAPER})."
+        )
+    else:
+        parts.append(f"We used a {kind} estimator, based on the effect's influence function.")
+    fitted = f"The nuisance models were: {e.nuisance.split(' (chosen')[0]}"
+    if plan.choice.kind is Kind.ML:
+        fitted += " (Chernozhukov and others, Double/Debiased Machine Learning for Treatment and Structural Parameters)"
+    parts.append(fitted + ".")
+    if e.overlap.trimmed:
+        parts.append(f"Weights were capped in {e.overlap.trimmed:,.0f} rows.")
+    if e._solved.curve:
+        parts.append("Risks were kept from falling by isotonic regression.")
+    parts.append(f"Intervals were of this kind: {e.inference_details}.")
+    if e.checks.df:
+        parts.append(f"The graph's constraints were {e.checks.headline()}.")
+    parts.append(f"The analysis used pyroverma {__version__}, with the seed {options.seed}.")
+    return " ".join(parts)

@@ -1,0 +1,1 @@
+"""Quantify: covariances and degrees of freedom."""

@@ -1,0 +1,153 @@
+"""The sampling covariance of the estimators: Wald, jackknife or bootstrap."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyroverma.ask.options import Options
+from pyroverma.fit.fitting import Fits
+from pyroverma.plan.kinds import Kind
+from pyroverma.plan.planning import Plan, Purpose
+from pyroverma.read.dataset import Dataset
+from pyroverma.solve.sequences import SequenceEstimators
+from pyroverma.solve.solving import Estimators, Solution
+
+AMPLE_ROWS, AMPLE_CELL = 20_000, 100
+_NORMAL_DF = 200  # beyond which Student's t is taken as normal
+
+
+@dataclass(frozen=True)
+class Inference:
+    method: str
+    covariance: Tensor  # (label, estimand, estimand)
+    df: Tensor  # (label, estimand)
+    description: str
+    emptied: int = 0
+
+
+Uncertainty = Mapping[Purpose, Inference]
+
+
+def quantify(plan: Plan, fits: Fits, solution: Solution, data: Dataset) -> Uncertainty:
+    """For each design that holds an estimator to report, or the reference."""
+    names = [*solution.asked, *filter(None, [solution.reference])]
+    efficient, found = solution.estimators[Purpose.EFFICIENT], {}
+    for purpose in dict.fromkeys(solution.offered[name] for name in names):
+        own = solution.estimators[purpose]
+        like = own if _is_nested(efficient) else efficient
+        method = _method(plan, like, data, solution.statistics.rejected)
+        found[purpose] = (
+            _wald(plan.options, own, data)
+            if method == "wald"
+            else _resampled(method, plan.options, own, data, fits.even)
+        )
+    return found
+
+
+def _is_nested(found: Estimators) -> bool:
+    return not isinstance(found, SequenceEstimators) and found.fitted.nested
+
+
+def _method(plan: Plan, found: Estimators, data: Dataset, rejected: bool) -> str:
+    """Wald where it is known to hold; otherwise refit."""
+    if plan.options.inference != "auto":
+        return plan.options.inference
+    if _is_nested(found):
+        return "wald"
+    if isinstance(found, SequenceEstimators):
+        return "wald" if plan.choice.kind is Kind.ML or found.outputs.ridge == 0 else "jackknife"
+    if plan.choice.kind is Kind.ML:
+        # Cross-fitting makes the learners' error second order, unless the constraint is false.
+        return "bootstrap" if rejected else "wald"
+    if saturated := found.fitted.saturated:
+        if data.fractional and found.design.ridge == 0:
+            return "wald"
+        least = min(float(c[c > 0].min()) for c in saturated.counts.values())
+        if data.n >= AMPLE_ROWS and least >= AMPLE_CELL and not rejected and not data.units:
+            return "wald"
+    return "jackknife"
+
+
+def _clustered(options: Options, data: Dataset) -> str:
+    return (
+        f", by {data.units:,} clusters"
+        if options.cluster
+        else ", with sampling weights" * bool(options.weights)
+    )
+
+
+def _wald(options: Options, found: Estimators, data: Dataset) -> Inference:
+    covariance = found.mixture.covariance(found.wald())[0]
+    df = torch.full(covariance.shape[:2], data.units - 1.0 if options.cluster else math.inf)
+    if (
+        isinstance(found, SequenceEstimators)
+        and options.inference == "auto"
+        and found.outputs.ridge
+    ):
+        own = found.welch().clamp_min(3)
+        df = torch.where(own < _NORMAL_DF, own.minimum(df), df)
+    return Inference("wald", covariance, df, "Wald" + _clustered(options, data))
+
+
+def _resample_count(found: Estimators, rows: int) -> int:
+    """How many bootstrap resamples the cost of a refit allows."""
+    costly = False
+    if not isinstance(found, SequenceEstimators):
+        if found.fitted.batched:
+            return 200 if found.design.layout.by_row else 500
+        costly = bool(found.design.layout.continuous)
+    return 20 if rows > 50_000 else 50 if rows > 5000 or costly else 100
+
+
+def _resampled(
+    method: str, options: Options, found: Estimators, data: Dataset, even: bool
+) -> Inference:
+    """`even` says that every row has the weight one."""
+    groups = found.source.groups.count
+    if method == "jackknife":
+        multipliers = 1 - torch.eye(groups, dtype=torch.float64)
+        factor, description = (groups - 1) / groups, f"jackknife over {groups} groups"
+    else:
+        count = options.resamples or _resample_count(found, data.rows)
+        draws = np.random.default_rng(options.seed + 1).multinomial(
+            groups, [1 / groups] * groups, count
+        )
+        multipliers = torch.from_numpy(draws).double()
+        factor, description = 1 / (count - 1), f"bootstrap with {count} resamples"
+    assert found.sums.groups is not None
+    totals = multipliers @ found.sums.groups
+    multipliers, totals = multipliers[totals[:, 0] > 0], totals[totals[:, 0] > 0]
+    estimates, emptied = found.refit(multipliers)
+    linear = torch.einsum("leo,bo->ble", found.mixture.mix[0], totals[:, 1:] / totals[:, :1])
+    units, wald = data.units or data.n, found.mixture.covariance(found.wald())[0]
+    target = wald.diagonal(dim1=1, dim2=2) * (units / (units - 1) if units > 2 else 1) / factor
+    deviations = _calibrated(estimates, linear, target, even or data.units > 0)
+    covariance = factor * torch.einsum("ble,blf->lef", deviations, deviations)
+    df = (
+        torch.full(wald.shape[:2], math.inf)
+        if isinstance(found, SequenceEstimators)
+        else found.welch()
+    )
+    df = df.clamp_min(3).clamp_max(min(groups, len(multipliers)) - 1)
+    return Inference(method, covariance, df, description + _clustered(options, data), emptied)
+
+
+def _calibrated(estimates: Tensor, linear: Tensor, target: Tensor, even: bool) -> Tensor:
+    """The resamples' deviations, without the noise of having drawn these resamples and no others.
+
+    `linear` is what the influence function alone predicts for them. Its sum of squares should be
+    `target`, so that part is rescaled; what refitting adds is kept as it is. With uneven weights
+    the groups are no fair split of the units, and the whole deviation is rescaled.
+    """
+    estimates, linear = estimates - estimates.mean(0), linear - linear.mean(0)
+    squares = linear.square().sum(0)
+    usable = squares > 1e-24
+    ratio = torch.where(usable, target.clamp_min(0) / squares, 1.0).sqrt()
+    if not even:
+        return estimates * ratio
+    slope = torch.where(usable, (estimates * linear).sum(0) / squares, 0.0)
+    return estimates + slope * (ratio - 1) * linear

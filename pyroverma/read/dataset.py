@@ -1,0 +1,299 @@
+"""A user's table, checked and coded, in passes that can be split over partitions."""
+
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pyroverma.ask.options import Options, as_codes
+from pyroverma.errors import DataError, Notice, OptionError, listing, suggest
+from pyroverma.read import doubts, frames, gaps, meaning
+from pyroverma.read.files import VALUE_LABELS
+from pyroverma.read.gaps import Arrays, Gaps
+from pyroverma.read.meaning import FEW_LEVELS, Hints, Meaning, Role
+from pyroverma.read.records import Rows, each
+from pyroverma.read.schema import Column, Survey, absent, describe, survey
+from pyroverma.read.sheets import DECIMAL
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """`parts` are `Rows`, or Dask tasks that make them. `n` is the sum of the counts.
+
+    `units` is the number of clusters; with sampling weights and no clusters, each row is one.
+    """
+
+    columns: Mapping[str, Column]
+    parts: Sequence[Any]
+    n: float
+    rows: int
+    dropped: int = 0
+    units: int = 0
+    fractional: bool = False
+    least_count: float = 1.0
+    gaps: Gaps = field(default_factory=Gaps)
+    lost: Mapping[str, int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
+
+
+class _Summary(NamedTuple):
+    surveys: dict[str, Survey]
+    missing: dict[str, int]
+    rows: int
+    dropped: int
+    weight: float
+    fractional: bool
+    least: float
+
+
+def hints_for(frame: Any, name: str, column: Any, role: Role, options: Options) -> Hints:
+    attrs = frame.attrs if isinstance(frame, pd.DataFrame) else {}
+    codes = options.missing_values
+    own = (
+        as_codes(codes.get(name, codes.get(column))) if isinstance(codes, Mapping) else tuple(codes)
+    )
+    return Hints(role, own, attrs.get(VALUE_LABELS, {}).get(column, {}), attrs.get(DECIMAL))
+
+
+def interpret(
+    frame: Any, roles: Mapping[str, Role], options: Options
+) -> tuple[list[Any], dict[str, Meaning]]:
+    """Each partition's columns as numbers or labels, and what was decided about each."""
+    where = frames.locate(roles, list(frame.columns))
+    for name in options.missing_values if isinstance(options.missing_values, Mapping) else ():
+        if name not in roles and name not in frame.columns:
+            raise OptionError(
+                f"missing_values= names {name!r}, which is no column. {suggest(name, frame.columns)}"
+            )
+    hints = {name: hints_for(frame, name, where[name], roles[name], options) for name in roles}
+    dtypes = {name: frame[column].dtype for name, column in where.items()}
+    parts = frame[list(where.values())].to_delayed() if frames.is_dask(frame) else [frame]
+    values: dict[str, list[Any]] = {}
+    if worded := {n: c for n, c in where.items() if meaning.needs_values(dtypes[n], hints[n])}:
+        found = each(parts, partial(_distinct, where=worded))
+        values = {n: list(dict.fromkeys(v for part in found for v in part[n])) for n in worded}
+    meanings = {n: meaning.decide(n, dtypes[n], values.get(n), hints[n]) for n in roles}
+    return _lazily(parts, partial(_arrays, where=where, meanings=meanings)), meanings
+
+
+def _distinct(frame: pd.DataFrame, where: Mapping[str, Any]) -> dict[str, list[Any]]:
+    return {name: meaning.distinct(name, frame[column]) for name, column in where.items()}
+
+
+def _arrays(
+    frame: pd.DataFrame, where: Mapping[str, Any], meanings: Mapping[str, Meaning]
+) -> Arrays:
+    return {name: meanings[name].apply(name, frame[column]) for name, column in where.items()}
+
+
+def _lazily(parts: Sequence[Any], fn: Any, *more: Sequence[Any]) -> list[Any]:
+    if hasattr(parts[0], "dask"):
+        from dask import delayed
+
+        fn = delayed(fn)
+    return list(map(fn, parts, *more))
+
+
+def load(
+    frame: Any,
+    roles: Mapping[str, Role],
+    options: Options,
+    design: gaps.Design | None = None,
+    known: Mapping[str, Column] | None = None,
+    confounders: Collection[str] = (),
+) -> Dataset:
+    """Read the columns that `roles` names. Those in `known` keep the coding given there.
+
+    Several `confounders` are read as covariates are, unless they make a table that the rows fill.
+    """
+    cluster, weight = options.cluster, options.counts or options.weights
+    for option in ("counts", "cluster", "weights"):
+        if (name := getattr(options, option)) in roles:
+            raise DataError(f"{name} cannot be both a variable and the column of {option}=.")
+    wanted: dict[str, Role] = {**roles, **({cluster: "label"} if cluster else {})}
+    parts, meanings = interpret(frame, wanted | ({weight: "continuous"} if weight else {}), options)
+    design = design or gaps.Design()
+    wanted |= dict.fromkeys(design.flags.values(), "treatment")
+    summarise = partial(_summarise, roles=wanted, options=options)
+    pattern, tallies = Gaps(design), Counter[tuple[str, ...]]()
+    summaries = (
+        [] if design.losses + design.events else each(parts, partial(summarise, pattern=pattern))
+    )
+    if not summaries or any(s.dropped for s in summaries):
+        tallies = sum(each(parts, partial(gaps.tally, design=design)), tallies)
+        pattern = Gaps.learn(design, list(roles), tallies)
+        if pattern.after or pattern.tested or not summaries:
+            summaries = each(parts, partial(summarise, pattern=pattern))
+    rows, dropped = sum(s.rows for s in summaries), sum(s.dropped for s in summaries)
+    notices = [notice for m in meanings.values() for notice in m.notices]
+    if dropped:
+        by_column = sum((Counter(s.missing) for s in summaries), Counter[str]())
+        notices.append(report_missing(by_column, rows, dropped, options, bool(pattern.after)))
+    total = sum(s.weight for s in summaries)
+    if not total > 0:
+        raise DataError(
+            f"The weights in {weight} are all zero."
+            if rows and options.weights
+            else "The data have no complete row with a positive count."
+        )
+    surveys = {name: [s.surveys[name] for s in summaries] for name in wanted}
+    n = rows if options.weights else total
+    columns = _columns(surveys, wanted, meanings, known or {}, confounders, n)
+    measured = [name for name in roles if name not in (known or {})]
+    notices += [d for name in measured for d in doubts.about_values(columns[name], surveys[name])]
+    notes = pattern.notes()
+    if unsure := [
+        n
+        for n in measured
+        if roles[n] in ("covariate", "vertex") and doubts.may_be_codes(columns[n], surveys[n])
+    ]:
+        notes.append(
+            f"Whole numbers read as quantities: {listing(unsure, 12)}. If any holds codes for categories, name it in discrete=."
+        )
+    if dropped:
+        notes.append(f"{dropped:,} rows with missing values were dropped.")
+    starts = list(accumulate((s.rows for s in summaries), initial=0))
+    filled = [i for i, s in enumerate(summaries) if s.rows]
+    encode = partial(
+        _encode, columns=dict(columns), options=options, pattern=pattern, scale=n / total
+    )
+    parts = _lazily([parts[i] for i in filled], encode, [starts[i] for i in filled])
+    units = columns.pop(cluster).size if cluster else rows if options.weights else 0
+    if units == 1:
+        raise DataError(
+            f"{cluster or weight} has one value, and an interval needs several clusters."
+        )
+    lost = {name: tallies["first", name] for name in design.losses}
+    lost |= {
+        f: round(sum((s.levels or {}).get(1, 0) for s in surveys[f]) * n / total)
+        for f in design.flags.values()
+    }
+    return Dataset(
+        columns,
+        parts,
+        n,
+        rows,
+        dropped,
+        units,
+        bool(options.counts) and any(s.fractional for s in summaries),
+        min(s.least for s in summaries) if options.counts else 1.0,
+        pattern,
+        lost,
+        tuple(notes),
+        tuple(notices),
+    )
+
+
+def _columns(
+    surveys: Mapping[str, Sequence[Survey]],
+    roles: Mapping[str, Role],
+    meanings: Mapping[str, Meaning],
+    known: Mapping[str, Column],
+    confounders: Collection[str],
+    n: float,
+) -> dict[str, Column]:
+    columns = {
+        name: known.get(name) or describe(name, surveys[name], roles[name]) for name in roles
+    }
+    if (
+        len(confounders) > 1
+        and np.prod([float(columns[c].size or n) for c in confounders]) > n / 20
+    ):
+        again = (name for name in confounders if roles[name] == "vertex")
+        columns |= {name: describe(name, surveys[name], "covariate") for name in again}
+    for name in columns.keys() & meanings.keys() - known.keys():
+        column, meant = columns[name], meanings[name]
+        if roles[name] in ("discrete", "continuous"):
+            why = "as asked"
+        elif meant.categorical or (meant.why and not column.discrete):
+            why = meant.why
+        elif column.discrete:
+            why = f"{column.size} distinct {'whole ' * (column.size > FEW_LEVELS)}numbers"
+        else:
+            why = f"numbers with over {FEW_LEVELS} distinct values"
+        columns[name] = replace(column, aliases=meant.aliases, unit=meant.unit, why=why)
+    return columns
+
+
+def weights_of(arrays: Arrays, options: Options) -> np.ndarray | None:
+    name, kind = options.counts or options.weights, "counts" if options.counts else "weights"
+    if name is None:
+        return None
+    if isinstance(arrays[name], pd.Categorical):
+        raise DataError(f"The {kind} in {name} must be numbers.")
+    weight = np.array(arrays[name], dtype=np.float64)
+    if (weight < 0).any():
+        raise DataError(f"The {kind} in {name} must not be negative; one is {np.nanmin(weight):g}.")
+    return weight
+
+
+def _complete(
+    arrays: Arrays, pattern: Gaps, options: Options
+) -> tuple[Arrays, dict[str, int], int]:
+    """The rows with no unexplained gap, the gaps in each column, and the rows left out."""
+    if options.weights and (hole := absent(arrays[options.weights])) is not None:
+        raise DataError(f"The weights in {options.weights} are missing in {hole.sum():,} rows.")
+    filled, holes = pattern.fill(arrays)
+    if not holes:
+        return filled, {}, 0
+    gone = np.logical_or.reduce(list(holes.values()))
+    kept = {name: values[~gone] for name, values in filled.items()}
+    return kept, {name: int(hole.sum()) for name, hole in holes.items()}, int(gone.sum())
+
+
+def _summarise(
+    arrays: Arrays, roles: Mapping[str, Role], options: Options, pattern: Gaps
+) -> _Summary:
+    arrays, missing, dropped = _complete(arrays, pattern, options)
+    weight, rows = weights_of(arrays, options), len(next(iter(arrays.values())))
+    return _Summary(
+        {name: survey(arrays[name], weight, role) for name, role in roles.items()},
+        missing,
+        rows,
+        dropped,
+        rows if weight is None else float(weight.sum()),
+        weight is not None and bool((weight % 1).any()),
+        1.0 if weight is None else float(weight[weight > 0].min(initial=np.inf)),
+    )
+
+
+def report_missing(
+    by_column: Mapping[str, int], rows: int, dropped: int, options: Options, cohort: bool = False
+) -> Notice:
+    """The warning that rows were dropped, or the error if that was not asked for."""
+    where = listing((f"{name}: {count:,}" for name, count in by_column.items()), 12)
+    if options.missing != "drop":
+        context = " that no dropout or event explains" * cohort
+        context += ", and missing='at_random' covers only the outcome" * (
+            options.missing != "raise"
+        )
+        raise DataError(
+            f"{dropped:,} of {rows + dropped:,} rows have missing values{context} ({where}). "
+            "Pass missing='drop' (--missing drop) to use the complete rows. If only the outcome is "
+            "missing, missing='at_random' keeps them; for dropout over visits, see censoring=."
+        )
+    return Notice(f"Dropped {dropped:,} of {rows + dropped:,} rows for missing values ({where}).")
+
+
+def _encode(
+    arrays: Arrays,
+    start: int,
+    columns: Mapping[str, Column],
+    options: Options,
+    pattern: Gaps,
+    scale: float,
+) -> Rows:
+    arrays = _complete(arrays, pattern, options)[0]
+    coded = {name: column.encode(arrays[name]) for name, column in columns.items()}
+    position = range(start, start + len(next(iter(coded.values()))))
+    weight = weights_of(arrays, options)
+    clusters = coded.pop(options.cluster) if options.cluster else None
+    if options.weights and clusters is None:
+        clusters = np.arange(position.start, position.stop)
+    return Rows(coded, position, None if weight is None else weight * scale, clusters)

@@ -1,0 +1,1 @@
+"""Solve: estimates, influence functions and test statistics, from tensors."""

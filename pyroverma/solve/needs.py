@@ -1,0 +1,107 @@
+"""Which cells without rows a sequence of regressions draws on."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pyroverma.fit.learners import CellMeans
+from pyroverma.fit.predictions import Predicted
+from pyroverma.fit.support import BEYOND_CHANCE
+from pyroverma.functionals.contraction import Factor, contract
+from pyroverma.functionals.sequential import Correction, axes_of
+from pyroverma.graph.sequence import Step
+from pyroverma.plan.kinds import SMALL_TABLE
+from pyroverma.read.schema import Column
+from pyroverma.solve.regressions import Expansion
+
+# A learner gives even an impossible level some chance, so a little need is only its smoothing.
+_SMOOTHING = 0.01
+
+
+@dataclass(frozen=True)
+class Need:
+    """`by`, (functional, batch), marks those that need the cell. `vertex` is the last one set."""
+
+    cell: str
+    vertex: str
+    by: Tensor
+
+
+def needs(rows: Predicted, expansion: Expansion, strict: bool) -> dict[Step, list[Need]]:
+    """For each root, its needs from the earliest on."""
+    return {
+        root: [n for part in parts[::-1] for n in _needs(rows, part, strict)]
+        for root, (_, parts) in expansion.items()
+    }
+
+
+def _needs(rows: Predicted, part: Correction, strict: bool) -> Iterator[Need]:
+    design, nuisance, axes = rows.design, part.step.nuisance, axes_of(part.step)
+    if not axes:
+        return
+    present, ended = rows.followed(nuisance)
+    markers = (*design.losses, *design.events)
+    varied = [design.table.column(v) for v, _ in axes if v not in markers]
+    inputs = [
+        design.table.column(v)
+        for v in nuisance.inputs
+        if v not in markers and design.table.discrete(v)
+    ]
+    predictor, grid = rows.models[nuisance].predictor, rows.grid(axes)
+    if not varied:
+        return
+    if isinstance(predictor, CellMeans):
+        holes, least = [(predictor.inputs, predictor.unseen(grid))], 1e-9
+    else:
+        small = math.prod(c.size for c in inputs) <= SMALL_TABLE
+        pairs = [
+            (v, a) if v != a else (a,)
+            for a in varied
+            for v in inputs[: inputs.index(a) + 1]
+            + [c for c in inputs[inputs.index(a) + 1 :] if c not in varied]
+        ]
+        weight = rows.records.weight * present
+        tables = [
+            (cs, _empty(cs, rows, weight, strict)) for cs in [*pairs, *[tuple(inputs)] * small]
+        ]
+        holes = [
+            (cs, empty[tuple(grid[c.name] for c in cs)]) for cs, empty in tables if empty.any()
+        ]
+        least = _SMOOTHING
+    names, shape = tuple(axis for _, axis in axes), (1, *rows.sizes(axes))
+    share = rows.records.weight * ~ended / rows.records.weight.sum()
+    for columns, hole in holes:
+        if not hole.any():
+            continue
+        size = Factor(part.need.axes, part.need.values.abs())
+        marked = Factor(names, hole.expand(shape)[None].double())
+        mass = contract([size, marked], [a for a in size.axes if a not in names]).over(names)
+        mass = mass * share.view(-1, *[1] * len(names))
+        if (by := mass.flatten(2).sum(2) > least).any():
+            worst = int(mass[by][0].argmax())
+            cell = {c: int(grid[c.name].expand(shape).flatten()[worst]) for c in columns}
+            text = ", ".join(f"{c.name} = {(c.labels or ())[level]}" for c, level in cell.items())
+            yield Need(text, varied[-1].name, by)
+
+
+def _empty(columns: Sequence[Column], rows: Predicted, weight: Tensor, strict: bool) -> Tensor:
+    """The cells that have no row, beyond what chance explains."""
+    sizes = {c.name: c.size for c in columns}
+    counts = (
+        rows.records.code(sizes).bincount(weight, math.prod(sizes.values())).view(*sizes.values())
+    )
+    expected = counts.sum()
+    for axis in range(counts.dim()) if counts.dim() > 1 else ():
+        others = [d for d in range(counts.dim()) if d != axis]
+        expected = expected * counts.sum(others, keepdim=True) / counts.sum()
+    return (counts == 0) & (expected >= (0 if strict else BEYOND_CHANCE))
+
+
+def flagged(found: list[Need], like: Tensor) -> Tensor:
+    """(functional, batch): 1 where some cell is needed."""
+    return sum(
+        (need.by for need in found), torch.zeros(like.shape[:2], dtype=torch.float64)
+    ).clamp_max(1)
