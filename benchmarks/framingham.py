@@ -1,6 +1,7 @@
 """The Framingham analysis of Nabi, Guo and Liu, from a copy of the teaching data that you supply.
 
-Set FRAMINGHAM_CSV to its path. The data are for teaching, not for medical conclusions.
+Set FRAMINGHAM_CSV to its path, or PYROVERMA_DATA to its folder.
+The data are for teaching, not for medical conclusions.
 """
 
 import os
@@ -13,10 +14,9 @@ import pandas as pd
 
 import pyroverma as pv
 from benchmarks import monte_carlo as mc
+from benchmarks.ordinary_designs import DATA
 
-PATH = Path(
-    os.environ.get("FRAMINGHAM_CSV", Path(__file__).parents[2] / "shared/data/framingham.csv")
-)
+PATH = Path(os.environ.get("FRAMINGHAM_CSV", DATA / "framingham.csv"))
 GRAPH = "PREVHYP -> CURSMOKE -> HYPERTEN -> YEARS; PREVHYP -> HYPERTEN; CURSMOKE <-> YEARS"
 COVARIATES = ["AGE", "SEX", "BMI", "PREVCHD"]
 

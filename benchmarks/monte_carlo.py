@@ -33,7 +33,7 @@ def workers(count: int) -> Any:
 
 def replicate(pool: Any, fn: Callable[[int], Any], replications: int) -> list[Any]:
     """`fn` at the seeds 0, 1, …."""
-    return pool.map(fn, range(replications), chunksize=10)
+    return pool.map(fn, range(replications), chunksize=max(1, replications // 100))
 
 
 def header(*names: str) -> None:
@@ -49,3 +49,12 @@ def row(*cells: object) -> None:
 def percent(flags: Iterable[Any]) -> str:
     values = list(flags)
     return f"{100 * sum(values) / len(values):.1f}"
+
+
+def run(description: str | None, replications: int, *parts: Callable[[Any, int], None]) -> None:
+    """The command line of a check whose parts each take a pool and a number of replications."""
+    named = {part.__name__: part for part in parts}
+    args = arguments(description, replications, list(named))
+    with workers(args.workers) as pool:
+        for name in args.only:
+            named[name](pool, args.replications)

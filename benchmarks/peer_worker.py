@@ -44,6 +44,22 @@ def ananke_identify(job: Any) -> Any:
     return timed(lambda: [verdict(g) for g in job["graphs"]], 1)
 
 
+def pyananke_fit(job: Any) -> Any:
+    import numpy as np
+    import pandas as pd
+    from ananke.graphs import ADMG
+    from ananke.models.binary_nested import BinaryNestedModel
+
+    data = pd.DataFrame(job["data"]).sort_values(job["vertices"]).reset_index(drop=True)
+    graph = ADMG(
+        job["vertices"], list(map(tuple, job["directed"])), list(map(tuple, job["bidirected"]))
+    )
+    took, model = timed(lambda: BinaryNestedModel(graph).fit(X=data, tol=1e-8), 1)
+    counts = data["count"].to_numpy()
+    saturated = counts @ np.log(counts / counts.sum())
+    return took, 2 * (saturated - model.lld)
+
+
 def y0_identify(job: Any) -> Any:
     from y0.algorithm.identify import identify_outcomes
     from y0.dsl import Variable
@@ -60,5 +76,7 @@ def y0_identify(job: Any) -> Any:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    task = {fn.__name__: fn for fn in (ananke_estimate, ananke_identify, y0_identify)}[sys.argv[1]]
+    task = {
+        fn.__name__: fn for fn in (ananke_estimate, ananke_identify, pyananke_fit, y0_identify)
+    }[sys.argv[1]]
     print("\n" + json.dumps(task(json.load(sys.stdin))))

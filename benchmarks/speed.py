@@ -2,8 +2,8 @@
 
 import argparse
 
+from benchmarks import learning, peers, scale
 from benchmarks import monte_carlo as mc
-from benchmarks import peers, scale
 
 PARTS = {
     fn.__name__: fn
@@ -16,6 +16,11 @@ PARTS = {
         scale.many_vertices,
         scale.learners,
         scale.cluster,
+        learning.adjustment,
+        learning.many_covariates,
+        learning.long_cohort,
+        learning.many_visits,
+        learning.nested_fit,
     )
 }
 

@@ -8,6 +8,10 @@ import pyroverma as pv
 torch.set_num_threads(1)  # the tests run in parallel
 
 
+def pytest_addoption(parser):
+    parser.addoption("--programs", type=int, default=24, help="random Pyro programs to read")
+
+
 @pytest.fixture(scope="session")
 def load():
     return cache(pv.load_model)

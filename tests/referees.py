@@ -10,6 +10,7 @@ import pytest
 
 import pyroverma as pv
 from benchmarks import framingham as study
+from benchmarks.ordinary_designs import DATA
 
 HERE = Path(__file__).parent
 BOUNDS = json.loads((HERE / "reference/admg_bounds.json").read_text())
@@ -85,6 +86,12 @@ def distance_from_span(target, columns, weights):
     root = np.sqrt(np.asarray(weights))[:, None]
     basis, target = np.column_stack(columns) * root, np.asarray(target)[:, None] * root
     return np.linalg.norm(target - basis @ np.linalg.lstsq(basis, target, rcond=1e-10)[0])
+
+
+def shared(name):
+    if not (DATA / name).exists():
+        pytest.skip(f"{name} is not ours to ship: set PYROVERMA_DATA to its folder")
+    return DATA / name
 
 
 def framingham():

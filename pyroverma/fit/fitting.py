@@ -51,7 +51,7 @@ def fit(plan: Plan, data: Dataset) -> Fits:
             done[key] = _fit_tables(plan, one.layout, source, data)
         fitted[purpose] = done[key]
     main = fitted[Purpose.EFFICIENT]
-    if plan.may_smooth and (kind is Kind.NESTED or smoothing.is_sparse(main)):
+    if plan.may_smooth and (kind is Kind.NESTED or smoothing.is_sparse(main, plan.simple)):
         columns = tuple(plan.blocks[v][0] for v in design.factorisation.graph.vertices)
         extrapolate = options.unsupported == "extrapolate"
         fitted[Purpose.EFFICIENT] = smoothing.smoothed(design, main, source, columns, extrapolate)

@@ -35,7 +35,7 @@ class Stacked:
 
     def __call__(self, grid: Grid) -> Tensor:
         parts = [part(grid) for part in self.parts]
-        shape = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
         return torch.cat([part.expand(*shape, -1) for part in parts], -1)
 
 

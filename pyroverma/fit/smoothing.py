@@ -17,15 +17,20 @@ from pyroverma.read.records import Records, Source
 from pyroverma.read.schema import Column
 
 _FEW_CELLS, _THIN, _THIN_SHARE = 16, 5, 0.2
-PRIOR = 0.5  # rows for each parameter: Jeffreys' half
+_THIN_FOR_POLICIES = 100
+PRIOR = 1.0  # rows for each parameter; from 0.15 to 1.5 the error hardly changes
 _SPREAD_PRIOR = 20.0
 
 
-def is_sparse(fitted: FittedTables) -> bool:
-    """Whether many of the possible cells of some table have under five rows."""
+def is_sparse(fitted: FittedTables, simple: bool) -> bool:
+    """Whether many of the possible cells of some table are thin.
+
+    A policy leans on many more constraints than one treatment does, and so needs fuller cells.
+    """
+    thin = _THIN if simple else _THIN_FOR_POLICIES
     for counts in (table.counts for table in fitted.cells if table.counts.numel() > _FEW_CELLS):
         possible = counts[~structural(counts)]
-        if len(possible) > _FEW_CELLS and (possible < _THIN).double().mean() >= _THIN_SHARE:
+        if len(possible) > _FEW_CELLS and (possible < thin).double().mean() >= _THIN_SHARE:
             return True
     return False
 

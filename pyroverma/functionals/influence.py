@@ -8,6 +8,7 @@ outcome the term is h · {g(Y) − E[g(Y) | parents]}.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,7 +42,7 @@ class Linearisation:
 
 def linearise(law: Law, groups: Sequence[Functionals]) -> Linearisation:
     """Differentiate every functional in one backward pass, each on its own view of the tables."""
-    lead = torch.broadcast_shapes(*(t.values.shape[:2] for t in law.tables.values()))
+    lead = np.broadcast_shapes(*(t.values.shape[:2] for t in law.tables.values()))
     leaves: list[tuple[str, range, Tensor]] = []
     values, start = [], 0
     with torch.enable_grad():

@@ -82,7 +82,10 @@ def draw_rows(
         traces, size = (policy.run(program, holding(held), ()) for _ in range(runs)), 1  # type: ignore[assignment]
     parts: dict[str, list[Tensor]] = {name: [] for name in sites.units}
     for trace in traces:
-        running.require_same_sites(parts, {k: v for k, v in trace.items() if _varies(k, v, sites)})
+        running.require_same_sites(
+            parts,
+            {k: v for k, v in trace.items() if k not in program.kept and _varies(k, v, sites)},
+        )
         for name, site in sites.units.items():
             try:
                 parts[name].append(site.rows(trace[name].value, size))

@@ -8,6 +8,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from pyroverma.plan.kinds import COUNT_LEVELS
 from pyroverma.read.grids import Grid, main_effect
 from pyroverma.read.schema import Column
 
@@ -47,21 +48,30 @@ class OutcomeValue:
         ]
 
 
+def _is_count(column: Column) -> bool:
+    return column.size >= COUNT_LEVELS and column.numbers() is not None
+
+
 @dataclass(frozen=True)
 class Scores:
-    """Centred functions of a vertex with light tails: its levels, or each column's normal score."""
+    """Centred functions of a vertex with light tails: its levels, a count's rank, or a normal score."""
 
     columns: tuple[Column, ...]
 
     @property
     def width(self) -> int:
-        return sum(c.size - 1 if c.discrete else 1 for c in self.columns)
+        return sum(c.size - 1 if c.discrete and not _is_count(c) else 1 for c in self.columns)
 
     def __call__(self, grid: Grid) -> Tensor:
         parts = []
         for column in self.columns:
             values = main_effect(column, grid[column.name])
-            if column.discrete:
+            if _is_count(column):
+                shares = values.new_tensor(column.shares)
+                parts.append(
+                    (3 * (shares.cumsum(0) - shares / 2 - 0.5))[grid[column.name]].unsqueeze(-1)
+                )
+            elif column.discrete:
                 parts.append(values - values.new_tensor(column.shares[1:]))
             else:
                 ranks = np.linspace(0.005, 0.995, len(column.quantiles))

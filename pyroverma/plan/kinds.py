@@ -11,6 +11,7 @@ from pyroverma.read.schema import Column
 
 SMALL_TABLE = 64  # cells: in a larger table, some are empty by chance alone
 _FEWEST_ROWS_FOR_ML, _FEWEST_CLUSTERS_FOR_ML = 50, 10  # fewer leave a fold nothing to learn from
+COUNT_LEVELS = 5  # a column with so many levels may well be a count or a score
 _ROWS_PER_CELL, _ROWS_PER_RARE_CELL = 2, 10
 
 
@@ -69,7 +70,9 @@ def choose(
         needed = _ROWS_PER_CELL * cells * (cells > SMALL_TABLE)
         if rare := inputs if every_cell else covariates:  # the rarest stratum must fill its cells
             needed = _ROWS_PER_RARE_CELL * cells / math.prod(c.size * min(c.shares) for c in rare)
-        if data.n >= needed or (data.fractional and (every_cell or data.rows >= cells)):
+        if data.n >= needed or (
+            data.fractional and (every_cell or not covariates or data.rows >= cells)
+        ):
             return Choice(Kind.SATURATED, "the columns are discrete")
         reason = f"{cells:,} cells are too many for the data"
     if min(data.n, data.rows) < _FEWEST_ROWS_FOR_ML or 0 < data.units < _FEWEST_CLUSTERS_FOR_ML:

@@ -40,6 +40,7 @@ _RICH_FROM = {Kind.SATURATED: (500, 3), Kind.NESTED: (math.inf, 1), Kind.ORACLE:
 _RICH_FOR_MODELS = (5000, 2)
 _MOST_INDEXED_CELLS = 256
 _MOST_POLICY_CELLS = 2048  # in one district's kernel; its constraints grow as fast as its cells
+_THIN_TAIL = 15  # rows at the rarest level
 _SMOOTH = 0.02  # a density is trusted where no one value holds more of the rows than this
 
 
@@ -194,7 +195,8 @@ class _Planner:
         choice, may_smooth = self.choice(efficient, layout)
         least, richest = _RICH_FROM.get(choice.kind, _RICH_FOR_MODELS)
         exact = data.fractional and choice.kind is Kind.SATURATED
-        basis = self.basis(richest if self.estimands and (data.n >= least or exact) else 1)
+        rich = self.estimands and self.question.simple and (data.n >= least or exact)
+        basis = self.basis(richest if rich else 1)
         design = partial(self.design, basis, choice.kind)
         designs, notes = {Purpose.EFFICIENT: design(efficient)}, []
         if self.estimands:
@@ -342,9 +344,23 @@ def _regressions_first(planner: _Planner, core: frozenset[str], continuous: list
         return not (smooth and continuous[0] in planner.efficient().index)
     if continuous:
         return True
-    nuisance = question.options.nuisance
+    nuisance, data = question.options.nuisance, table.data
+    columns = (
+        table.column(v) for v in core if v != planner.outcome and v not in question.treatments
+    )
+    if (
+        nuisance in ("auto", "ml")
+        and not data.fractional
+        and any(_has_thin_tail(c, data.n) for c in columns)
+    ):
+        return True
     learnt = nuisance in ("auto", "ml") and not all(c.discrete for c in table.covariates)
     return learnt and not planner.efficient().invariances
+
+
+def _has_thin_tail(column: Column, n: float) -> bool:
+    """A count's rarest values leave cells empty by chance, which only a regression can bridge."""
+    return column.size >= kinds.COUNT_LEVELS and min(column.shares) * n < _THIN_TAIL
 
 
 def plan_checks(question: Question, table: Table) -> Plan | None:

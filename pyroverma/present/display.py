@@ -37,9 +37,7 @@ def _context(e: Answer, alone: bool = True) -> list[str]:
         )
     if e.lost:
         lines.append(_line("lost", wording.losses(e)))
-    return lines + [
-        _line("assumed", text) for text in wording.about_gaps(e) if alone or "world" in text
-    ]
+    return lines + [_line("assumed", text) for text in wording.about_gaps(e)]
 
 
 def arms(e: Answer) -> pd.DataFrame:

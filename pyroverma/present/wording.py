@@ -98,7 +98,13 @@ def gain(e: Answer) -> str:
 
 
 def losses(e: Answer) -> str:
-    return listing((f"{count:,} at {name}" for name, count in e.lost.items()), 40)
+    return listing(
+        (
+            f"{count:,} {'at' if name in e.options.censoring else 'with'} {name}"
+            for name, count in e.lost.items()
+        ),
+        40,
+    )
 
 
 def about_gaps(e: Answer) -> list[str]:
@@ -111,7 +117,7 @@ def about_gaps(e: Answer) -> list[str]:
         )
     if e.options.missing == "at_random":
         found.append(
-            f"{e.outcome} is missing at random: that depends only on the row's other values."
+            "The outcome is missing at random: that depends only on the row's other values."
         )
     return found
 

@@ -215,6 +215,7 @@ def _columns(
             why = meant.why
         elif column.discrete:
             why = f"{column.size} distinct {'whole ' * (column.size > FEW_LEVELS)}numbers"
+            why = why if column.size > 1 else "one value"
         else:
             why = f"numbers with over {FEW_LEVELS} distinct values"
         columns[name] = replace(column, aliases=meant.aliases, unit=meant.unit, why=why)

@@ -161,9 +161,9 @@ def _decimal_mark(
 def _numbers(values: list[Any], codes: np.ndarray, mark: str) -> Any:
     numbers = np.array([np.nan if v is None else words.parse_number(v, mark) for v in values])
     if (abs(numbers) >= 2**53).any() and all(re.fullmatch(r"-?\d+|None", str(v)) for v in values):
-        exact = [None if v is None else int(v) for v in values]  # identifiers, which floats merge
-        if max(abs(v or 0) for v in exact) >= 2**63:
+        if (abs(numbers) >= 2**63).any():  # identifiers, which floats merge
             return np.array([v and str(v) for v in values], dtype=object)[codes]
+        exact = [None if v is None else int(v) for v in values]
         return pd.array(exact, dtype="Int64")[codes] if None in exact else np.array(exact)[codes]
     whole = np.isfinite(numbers).all() and (numbers == numbers.round()).all()
     return (numbers.astype(np.int64) if whole and abs(numbers).max() < 2**53 else numbers)[codes]

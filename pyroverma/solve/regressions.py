@@ -220,13 +220,13 @@ class SequenceScorer:
 
 
 def _needed_levels(vertex: str, parts: list[Correction], like: Tensor) -> Tensor:
-    """(record, level): where the functional asks what would happen at a level of the vertex."""
+    """(record, level): where the functional asks more of a level than its own rows give."""
     found = torch.zeros_like(like, dtype=torch.bool)
     for part in parts:
         axis = dict(part.step.split).get(vertex, vertex)
         if axis in part.need.axes:
             need = part.need.values.movedim((2, 3 + part.need.axes.index(axis)), (0, 1))
-            found |= (need.abs() > 1e-9).flatten(2).any(2)
+            found |= need.abs().flatten(2).amax(2) > 2 * like + 1e-9
     return found
 
 

@@ -31,6 +31,7 @@ Statistic = tuple[float, int]  # χ², and its degrees of freedom
 Blocks = Mapping[str, tuple[Column, ...]]
 CLEAR_REJECTION = 0.001
 _PRIOR = 1.0  # one row of the pooled variance, so that a cell of one row has a variance at all
+_PRIOR_PAIRS = 2.0
 _LEAST_ROWS = 40  # in a sparse table, a contrast that rests on fewer is far from normal
 
 
@@ -81,7 +82,11 @@ def rejections(each: Sequence[Statistic], joint: Statistic) -> list[int]:
 def of_sequences(found: SequenceEstimators, data: Dataset) -> Statistics:
     design, outputs, mean = found.design, found.outputs, found.moments.mean
     identity, ends = torch.eye(mean.shape[1], dtype=torch.float64), [0, *accumulate(outputs.sizes)]
-    test = partial(_test, mean, found.wald(), gap=outputs.gap, clusters=data.units)
+    # Two rare values that never meet would show a product with no variance at all.
+    steadying = (
+        identity * (torch.arange(len(identity)) >= outputs.usable) * _PRIOR_PAIRS / data.n**2
+    )
+    test = partial(_test, mean, found.wald() + steadying, gap=outputs.gap, clusters=data.units)
     first = 2 * bool(design.estimands)
     blocks = zip(design.statements.items(), ends[first:], ends[first + 1 :])
     tests = [Test(stated, c, test(identity[start:end])) for (c, stated), start, end in blocks]

@@ -57,3 +57,37 @@ def test_awkward_names_survive_a_round_trip():
 def test_mistakes_are_pointed_at(text, message):
     with pytest.raises(pv.GraphError, match=message):
         pv.ADMG.parse(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ('digraph { a:out:e -> b:in; "c" + "d" -> {a b} }', "a -> b; cd -> {a, b}"),
+        ("digraph { a, b -> c }", "{a, b} -> c"),
+        ("digraph { edge [dir=both]; a -> b }", "a <-> b"),
+        ("dag { {a b} -> c <- d  a <-> d }", "{a, b, d} -> c; a <-> d"),
+    ],
+)
+def test_each_tools_own_grammar(text, expected):
+    assert pv.ADMG.parse(text) == pv.ADMG.parse(expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("dag { a -- b }", "->"),
+        ("dag {" + "{" * 999 + "a" + "}" * 1000, "limit"),
+        ("digraph {" + "{" * 999 + "a" + "}" * 1000, "limit"),
+    ],
+    ids=["undirected", "deep dagitty", "deep DOT"],
+)
+def test_what_has_no_sure_meaning_is_refused(text, message):
+    with pytest.raises(pv.GraphError, match=message):
+        pv.ADMG.parse(text)
+
+
+def test_marks_supply_the_question_and_a_missing_column_suggests_latent():
+    data = {"a": [0, 1] * 20, "y": range(40)}
+    assert pv.estimate("dag { a [exposure] y [outcome] a -> y }", data).estimate == pytest.approx(1)
+    with pytest.raises(pv.DataError, match=r"write w \[latent\]"):
+        pv.estimate("w -> a -> y", data, "a", "y")

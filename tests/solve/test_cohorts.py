@@ -1,0 +1,181 @@
+from functools import cache
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+from sklearn.dummy import DummyClassifier, DummyRegressor
+
+import pyroverma as pv
+from benchmarks import cohort_designs as designs
+from benchmarks.cohort_designs import TESTED, cohort, cohort_graph
+from tests.referees import shared
+
+A, C, D = ["A1", "A2"], ["C1", "C2"], ["D1", "D2"]
+ALWAYS = dict.fromkeys(A, 1)
+IF_HIGH = {f"A{t}": pv.Rule(f"L0_{t}", lambda d: d.iloc[:, 0] > 0) for t in (1, 2)}
+
+
+@cache
+def truth():
+    return cohort(400_000, 99, 2, policy=ALWAYS).Y.mean()
+
+
+def estimate(data, **options):
+    return pv.estimate(cohort_graph(2), data, A, "Y", censoring=C, **({"levels": 1} | options))
+
+
+def test_dropout_and_a_rule_on_a_measurement():
+    data = cohort(4000, 0, 2)
+    found = pv.estimate(
+        cohort_graph(2), data, A, "Y", censoring=C, policies={"all": 1, "high": IF_HIGH}
+    )
+    assert found["all"].estimate == pytest.approx(truth(), abs=3 * found["all"].se)
+    high = cohort(400_000, 99, 2, policy=IF_HIGH).Y.mean()
+    assert found["high"].estimate == pytest.approx(high, abs=3 * found["high"].se)
+    assert (found["all"].n, found["all"].lost) == (4000, data[C].sum().to_dict())
+    visits = found["all"].visits().set_index("after")
+    assert visits.following["A2"] == len(data.query("A1 == 1 and C1 == 0 and A2 == 1"))
+    assert (visits.effective_n < visits.following).all()
+    assert "no one is lost" in found["all"].summary()
+
+
+def test_either_half_of_the_models_may_be_wrong():
+    data, measured = cohort(20_000, 1, 2), [f"L{j}_{t}" for j in range(3) for t in (1, 2)]
+    crude = data.query("A1 == 1 and A2 == 1").Y.mean()
+    for wrong in (
+        dict.fromkeys([*measured[1::2], "Y"], DummyRegressor()),
+        dict.fromkeys(A + C, DummyClassifier()),
+    ):
+        found = estimate(data, nuisance=wrong)
+        assert found.estimate == pytest.approx(truth(), abs=3.5 * found.se)
+        assert abs(crude - truth()) > 5 * found.se
+
+
+def test_a_risk_curve():
+    data = cohort(4000, 0, 2, curve=True)
+    found = pv.estimate(cohort_graph(2, curve=True), data, A, D, censoring=C)
+    curves = found.curves()
+    for level, (_, curve) in zip((1, 0), curves.groupby("curve", sort=False)):
+        risks = cohort(400_000, 99, 2, curve=True, policy=dict.fromkeys(A, level))[D].mean()
+        assert (abs(curve.estimate - risks.values) < 3 * curve.se).all()
+    assert (curves.band_low < curves.ci_low).all() and (curves.ci_high < curves.band_high).all()
+    assert found.covariance.iloc[0, 1] > 0
+    assert len(found.plot().axes[0].lines) == 2
+
+
+@pytest.mark.filterwarnings("ignore::pyroverma.errors.PyrovermaWarning")
+def test_risks_stay_in_range_and_do_not_fall():
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        x, time = rng.normal(size=120), rng.choice([1, 2, 3, 4], 120, p=[0.03, 0.01, 0.01, 0.95])
+        data = {"X": x, "A": rng.random(120) < expit(x)} | {f"D{t}": time <= t for t in (1, 2, 3)}
+        found = pv.estimate(
+            "A -> {D1, D2, D3}", data, "A", ["D1", "D2", "D3"], levels=1, covariates="X"
+        )
+        risks = [e.estimate for e in found.values()]
+        assert (np.diff([0, *risks, 1]) >= -1e-12).all()
+
+
+def test_any_other_gap_is_named():
+    data = cohort(1000, 0, 2)
+    data.loc[data.query("C1 == 0").index[:3], "L1_2"] = np.nan
+    with pytest.raises(pv.DataError, match=r"no dropout or event explains \(L1_2: 3\)"):
+        estimate(data)
+
+
+def test_missing_at_random():
+    rng = np.random.default_rng(0)
+    x, a = rng.normal(size=5000), rng.integers(0, 2, 5000)
+    y = np.where(rng.random(5000) < expit(1 - x), a * (1 + 2 * x) + rng.normal(size=5000), np.nan)
+    found = pv.estimate(
+        "A -> Y", {"X": x, "A": a, "Y": y}, "A", "Y", covariates="X", missing="at_random"
+    )
+    assert (found.n, found.estimate) == pytest.approx((5000, 1), abs=3 * found.se)
+    assert found.crude < 1 - 5 * found.se
+    assert "missing at random" in found.summary()
+
+
+def test_sampling_weights_give_the_weighted_means_and_their_variance():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {"A": np.arange(600) % 2, "Y": rng.normal(size=600), "w": rng.lognormal(size=600)}
+    )
+    arm = data[data.A == 1]
+    mean = np.average(arm.Y, weights=arm.w)
+    for scale in (1, 1e4):
+        found = pv.estimate(
+            "A -> Y",
+            data.assign(w=data.w * scale),
+            "A",
+            "Y",
+            levels=1,
+            weights="w",
+            inference="wald",
+        )
+        assert (found.n, found.estimate) == pytest.approx((600, mean))
+        assert found.se == pytest.approx(
+            np.linalg.norm(arm.w * (arm.Y - mean)) / arm.w.sum(), rel=1e-6
+        )
+    for w, message in ((-1.0, "negative"), (np.nan, "missing"), (0.0, "all zero")):
+        with pytest.raises(pv.DataError, match=message):
+            pv.estimate("A -> Y", data.assign(w=w), "A", "Y", weights="w")
+
+
+def test_dask_gives_the_answer_in_memory():
+    data = cohort(1500, 0, 2).assign(w=lambda d: 1 + d.index % 3, home=lambda d: d.index // 2)
+    here, there = (
+        estimate(d, weights="w", cluster="home")
+        for d in (data, dd.from_pandas(data, npartitions=3))
+    )
+    assert (there.estimate, there.se) == pytest.approx((here.estimate, here.se), rel=1e-6)
+
+
+def test_the_treated_need_overlap_only_among_themselves():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=5000)
+    a = (rng.random(5000) < 0.5) & (x > 0.5)
+    data = {"X": x, "A": a, "Y": a * x + x + rng.normal(size=5000)}
+    found = pv.estimate("A -> Y", data, "A", "Y", covariates="X", among={"A": 1})
+    assert found.estimate == pytest.approx(x[a].mean(), abs=3 * found.se)
+    with pytest.warns(pv.PositivityWarning):
+        pv.estimate("A -> Y", data, "A", "Y", covariates="X")
+
+
+def test_the_gain_survives_covariates():
+    graph, data = pv.ADMG.parse(TESTED, 2), designs.tested(5000, 0, 2)
+    found = pv.estimate(graph, data, ["T1", "T2", *A], "Y", levels=0)
+    shortcut = pv.estimate(graph, data, A, "Y", levels=0, method="g-formula")
+    assert found.se < 1.02 * shortcut.se < 0.7 * found.g_formula.se
+    never = designs.tested(400_000, 99, 2, dict.fromkeys(A, 0)).Y.mean()
+    assert found.estimate == pytest.approx(never, abs=3 * found.se)
+
+
+def test_nsw_with_survey_controls():
+    data = pd.read_csv(shared("nsw_cps.csv"))
+    found = pv.estimate(
+        "treat -> re78", data, "treat", "re78", covariates=list(data)[1:-1], among={"treat": 1}
+    )
+    assert found.ci()[0] < 1794 < found.ci()[1] and found.se < 950
+
+
+def test_nhefs_keeps_everyone():
+    data = pd.read_csv(shared("nhefs.csv"))
+    found = pv.estimate(
+        "qsmk -> wt82_71", data, "qsmk", "wt82_71", covariates=list(data)[3:], missing="at_random"
+    )
+    assert found.n == 1629 and 3.2 < found.estimate < 3.7
+
+
+def test_widening():
+    long = pd.DataFrame(
+        {"id": [1, 1, 2, 3, 3], "t": [1, 2, 1, 1, 2], "x": [5, 6, 7, 8, 9], "died": [0, 0, 0, 1, 1]}
+    )
+    wide = pv.widen(long, id="id", visit="t", lost="C", event="died")
+    expected = [[5, 0, 6, 0], [7, 1, np.nan, np.nan], [8, 0, 9, 1]]
+    np.testing.assert_array_equal(wide[["x1", "C1", "x2", "died2"]], expected)
+    with pytest.raises(pv.DataError, match="repeated: id 1 at t 1"):
+        pv.widen(pd.concat([long, long[:1]]), id="id", visit="t")
+    with pytest.warns(pv.PyrovermaWarning, match="id 1 misses t 1"):
+        pv.widen(long[1:], id="id", visit="t")
