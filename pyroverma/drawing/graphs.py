@@ -13,6 +13,7 @@ from pyroverma.drawing.figures import BLUE, GREY, RED, Picture, literal
 from pyroverma.graph.mixed import MixedGraph, visits_of
 
 _BENDS = (0.0, 0.15, -0.15, 0.3, -0.3, 0.45, -0.45, 0.6, -0.6)
+_CROWDED = 40  # edges, past which each is drawn faintly
 _CHARACTER, _LINE, _GAP, _ROW = 0.09, 0.19, 0.65, 0.95  # inches
 
 
@@ -138,7 +139,8 @@ def draw_graph(
             connectionstyle=f"arc3,rad={bend}",
             mutation_scale=13,
             color=RED if both else GREY if a in latent else BLUE,
-            linewidth=1.3,
+            linewidth=1.3 if len(routes) <= _CROWDED else 0.7,
+            alpha=1.0 if len(routes) <= _CROWDED else 0.45,
         )
         axes.add_patch(arrow)
     return figure

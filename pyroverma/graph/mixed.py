@@ -142,6 +142,11 @@ class MixedGraph:
                 inside -= found[-1]
         return found
 
+    def confounded_sets(self) -> list[tuple[str, ...]]:
+        """The largest sets in which every pair is joined by a bidirected edge."""
+        cliques = nx.find_cliques(nx.Graph(list(map(tuple, self.bidirected))))
+        return sorted(map(self.ordered, cliques))
+
     def family(self, vertices: Collection[str]) -> frozenset[str]:
         """The vertices and their parents."""
         return frozenset(vertices).union(*(self.parents[v] for v in vertices))

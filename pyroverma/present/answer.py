@@ -22,6 +22,7 @@ from pyroverma.errors import DataError, OptionError
 from pyroverma.graph.identify import Functional
 from pyroverma.plan.planning import Plan
 from pyroverma.present.means import Means
+from pyroverma.read.table import Table
 from pyroverma.solve.rowwise import RowReader
 
 
@@ -29,6 +30,7 @@ from pyroverma.solve.rowwise import RowReader
 class Solved:
     """What every contrast of one estimator is derived from. `curve` marks a point of a risk curve."""
 
+    table: Table
     plan: Plan
     means: Means
     reference: Means | None
@@ -99,7 +101,6 @@ class Answer:
     functional: Functional | None
     options: Options
     equation_residual: float | None
-    columns: pd.DataFrame
     lost: Mapping[str, int]
     _held_out: tuple[dict[str, Any], ...]
     _solved: Solved
@@ -174,6 +175,11 @@ class Answer:
         if self.scale == "odds_ratio":
             means = [f"odds {mean}" for mean in means]
         return (" − " if self.scale == "difference" else " / ").join(means)
+
+    @cached_property
+    def columns(self) -> pd.DataFrame:
+        """How each column was read: its role, its kind, its levels or range, and why."""
+        return self._solved.table.described()
 
     @property
     def arms(self) -> pd.DataFrame:

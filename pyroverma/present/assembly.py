@@ -133,7 +133,7 @@ def _estimates(
     reader = RowReader(
         plan, found.scorer, analysis.fits.rows, found.mixture.mix[0, label], found.moments.mean[0]
     )
-    solved = Solved(plan, means, reference, findings.arms, reader, residuals, curve)
+    solved = Solved(analysis.table, plan, means, reference, findings.arms, reader, residuals, curve)
     sparse = isinstance(found, TableEstimators) and found.fitted.nested and plan.choice.reason
     reason = "the table is sparse" if sparse else plan.choice.reason
     shared: dict[str, Any] = {
@@ -155,7 +155,6 @@ def _estimates(
         "warnings": (),
         "graph": question.drawn,
         "options": plan.options,
-        "columns": analysis.table.described(),
         "lost": data.lost,
         "_held_out": tuple(found.fitted.held_out),
     }

@@ -13,7 +13,7 @@ import jinja2
 from pyroverma.admg import ADMG
 from pyroverma.drawing.estimates import draw_balance
 from pyroverma.drawing.figures import render
-from pyroverma.drawing.graphs import draw_fixings
+from pyroverma.drawing.graphs import draw_fixings, draw_graph
 from pyroverma.errors import listing
 from pyroverma.present import display, wording
 from pyroverma.present.export import FORMAT_VERSION
@@ -23,6 +23,9 @@ from pyroverma.writing import require_writable, write_bytes
 
 _PACKAGES = ("torch", "pyro-ppl", "numpy", "pandas", "scipy", "scikit-learn", "networkx")
 _MOST_SENTENCES, _MOST_DRAWN = 8, 40
+_MOST_ARCS = (
+    4  # more vertices with one hidden cause are drawn with it, and not with an arc for each pair
+)
 SUFFIXES = (".html", ".htm", "")
 
 
@@ -116,6 +119,14 @@ def _pictures(first: Estimate, source: Any) -> list[tuple[str, Any]]:
         arrows = [*rest.directed, *((name, v) for v in rest.vertices)]
         graph = ADMG([name, *rest.vertices], arrows, rest.bidirected)
         caption += f" Adjusted for: {listing(baseline, 200)}."
+    if crowds := [group for group in graph.confounded_sets() if len(group) > _MOST_ARCS][:4]:
+        hidden = {
+            "hidden" + f" ({i + 1})" * (len(crowds) > 1): group for i, group in enumerate(crowds)
+        }
+        arrows = [*graph.directed, *((u, v) for u, group in hidden.items() for v in group)]
+        arcs = [arc for arc in graph.bidirected if not any(arc <= set(group) for group in crowds)]
+        figure = draw_graph(ADMG([*hidden, *graph.vertices], arrows, arcs), latent=hidden)
+        return [*found, (f"{caption} Dashed variables are hidden.", figure)]
     found.append((caption, graph.plot()))
     verma = [c.constraint for c in first.checks.checks if c.constraint.fixed]
     for constraint in (

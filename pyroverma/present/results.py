@@ -25,7 +25,7 @@ class Estimate(Answer):
 
     `gain` is 100 (V_reference / V − 1), and `efficiency` the same as a multiple of the sample.
     On a ratio scale `se` is that of the ratio, and the interval is formed on its logarithm.
-    `columns` says how each column was read, and `lost` who was lost when.
+    `lost` says who was lost when.
     """
 
     def to_dict(self) -> dict[str, Any]:

@@ -11,14 +11,14 @@ _PAPER = (
     "Nabi, Guo and Liu, Toward a Semiparametric Efficiency Theory under Equality Constraints in "
     "Nested Markov Models"
 )
-REFERENCES = {"optimal": "the best estimator without the projection", "g-formula": "the g-formula"}
+REFERENCES = {"optimal": "the best simpler estimator", "g-formula": "the g-formula"}
 
 
 def number(value: float, se: float) -> str:
-    """To about three digits of the standard error."""
+    """To about two digits of the standard error."""
     if not math.isfinite(value):
         return "–"
-    places = 2 - math.floor(math.log10(se)) if se > 1e-300 else 4
+    places = 1 - math.floor(math.log10(se)) if se > 1e-300 else 4
     return f"{value:,.{max(places, 0)}f}" if places < 10 else f"{value:.4g}"
 
 
@@ -129,16 +129,20 @@ def assumptions(e: Answer) -> list[tuple[str, str]]:
     vertices, found = [v for v in graph.vertices if v not in baseline], []
     tested = [c.constraint for c in e.checks.checks if c.df]
     involved = {v for c in tested for side in ("left", "right") for v in getattr(c, side, ())}
+    ended = (
+        *options.censoring,
+        *e._solved.table.data.gaps.events,
+    )  # all that follows depends on them
     untestable, partly = "The data cannot test this.", "Partly tested, by the constraints."
     for i, vertex in enumerate(vertices):
-        if absent := [v for v in vertices[:i] if v not in graph.parents[vertex]]:
+        if absent := [v for v in vertices[:i] if v not in (*graph.parents[vertex], *ended)]:
             verdict = (
                 partly if vertex in involved and involved.intersection(absent) else "Not tested."
             )
             found.append(
                 (f"{vertex} is not directly affected by {listing(absent, 40, ' or ')}.", verdict)
             )
-    pairs = sorted(" and ".join(graph.ordered(edge)) for edge in graph.bidirected)
+    pairs = [f"{', '.join(group[:-1])} and {group[-1]}" for group in graph.confounded_sets()]
     hidden = (
         f"Unmeasured common causes may link {listing(pairs, 60, '; ')}. They link no other pair."
     )

@@ -88,7 +88,7 @@ def decide(name: str, dtype: Any, values: Sequence[Any] | None, hints: Hints) ->
     """`values` are the column's distinct values, where `needs_values` asks for them."""
     if dtype.kind == "c":
         raise DataError(f"{name} holds complex numbers. Turn them into plain numbers or labels.")
-    codes = pd.to_numeric(pd.Series(hints.missing, dtype=object), errors="coerce").dropna().tolist()
+    codes = [n for code in hints.missing if not pd.isna(n := pd.to_numeric(code, errors="coerce"))]
     if values is None:
         unit = {"M": dates.DAYS, "m": "days"}.get(dtype.kind, "")
         return Meaning("dates or durations" if unit else "", unit=unit, missing=tuple(codes))

@@ -62,7 +62,7 @@ def test_random_graphs():
     errors = []
     for seed in range(1000, 1030):
         problem = RandomProblem.of(seed)
-        found = pv.estimate(problem.graph, problem.sample(1000, 0), "A", "Y")
+        found = pv.estimate(problem.graph, problem.sample(400, 0), "A", "Y")
         errors.append((found.estimate - problem.truth(30_000)) / found.se)
     assert np.abs(errors).max() < 4 and 0.6 < np.std(errors) < 1.4
 

@@ -7,6 +7,7 @@ import pytest
 
 import pyroverma as pv
 from benchmarks import policies as design
+from pyroverma.present.wording import number
 from tests.referees import HERE, LatentLaw, law_frame, random_admg
 
 QUESTIONS = json.loads((HERE / "reference/policy_bounds.json").read_text())
@@ -109,7 +110,7 @@ def test_a_direct_effect_of_the_test_shows_the_g_formula(data):
     flipped = (data.T2 == 1) & (data.index % 2 == 0)
     with pytest.warns(pv.ConstraintWarning) as caught:
         found = estimate(data.assign(Y=data.Y.mask(flipped, 0)), levels=0)
-    assert f"{found.g_formula.estimate:.3f}"[:4] in str(caught[-1].message)
+    assert number(found.g_formula.estimate, found.g_formula.se) in str(caught[-1].message)
     assert found.g_formula.estimate == pytest.approx(
         design.design(2)["policies"][0]["value"], abs=0.12
     )
@@ -117,7 +118,7 @@ def test_a_direct_effect_of_the_test_shows_the_g_formula(data):
 
 @pytest.mark.parametrize("options", [{}, {"nuisance": "saturated"}, {"covariates": "X"}])
 def test_a_history_that_no_one_has_is_named(data, options):
-    table = data.query("not (A1 == 1 and A2 == 0)").assign(X=lambda d: np.sin(d.index))
+    table = data[:2000].query("not (A1 == 1 and A2 == 0)").assign(X=lambda d: np.sin(d.index))
     policies = {"never": design.policy(2, []), "stop": {"A1": 1, "A2": 0}}
     with pytest.raises(pv.DataError, match=r"'stop'.*visit 2.*A1 = 1.*A2 = 0"):
         estimate(table, policies=policies, **options)
