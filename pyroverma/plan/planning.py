@@ -24,6 +24,7 @@ from pyroverma.plan.layout import Layout
 from pyroverma.plan.sequences import SequenceDesign
 from pyroverma.plan.simplifying import Simplified, simplify
 from pyroverma.plan.tables import (
+    MOST_DIRECTIONS_PER_ROW,
     TableDesign,
     TooLarge,
     layout_of,
@@ -280,7 +281,8 @@ class _Planner:
                 factors.index, whole, options.densities or {}, fixed or {}
             )
         n = math.inf if data.fractional else data.n
-        design = pose(factors, whole, basis, self.outcome, self.estimands, candidates, n)
+        crossed = kind is Kind.ML
+        design = pose(factors, whole, basis, self.outcome, self.estimands, candidates, n, crossed)
         layout = design.layout
         if kind.tabulated:
             largest = max(
@@ -320,7 +322,7 @@ def plan(question: Question, table: Table, outcome: str) -> Plan:
         found = planner.by_tables(planner.efficient())
         design = found.designs[Purpose.EFFICIENT]
         assert isinstance(design, TableDesign)
-        if question.simple or not design.left_out or found.choice.kind is Kind.ORACLE:
+        if not _outgrown(found, design, table):
             return found
         return planner.by_sequences()  # which keeps most of a gain that the tables would lose
     except NeedsDensity:
@@ -330,6 +332,18 @@ def plan(question: Question, table: Table, outcome: str) -> Plan:
             return planner.by_sequences()
         except NeedsDensity:
             raise refusal from None
+
+
+def _outgrown(found: Plan, design: TableDesign, table: Table) -> bool:
+    """Whether there are more constraints than tables can use at a fair cost."""
+    if found.simple:
+        indexed = found.options.index or found.options.densities
+        fitted = found.choice.kind is Kind.ML and not design.layout.continuous
+        return fitted and bool(design.left_out) and not indexed
+    # Covariates repeat the projection in each stratum of each replicate.
+    repeated = bool(table.covariates) and not table.data.fractional
+    slow = repeated and sum(len(d.rows) for d in design.directions) > MOST_DIRECTIONS_PER_ROW
+    return found.choice.kind is not Kind.ORACLE and bool(design.left_out or slow)
 
 
 def _regressions_first(planner: _Planner, core: frozenset[str], continuous: list[str]) -> bool:

@@ -228,8 +228,12 @@ def pose(
     estimands: Estimands | None,
     candidates: Sequence[Candidate],
     n: float,
+    crossed: bool = False,
 ) -> TableDesign:
-    """Take the constraints that fit the limits, cheapest first, and the tables that they need."""
+    """Take the constraints that fit the limits, cheapest first, and the tables that they need.
+
+    `crossed` says that the models are cross-fitted, which gives each row a projection of its own.
+    """
     shapes: dict[str, Shape] = {
         v: (max(2, len(whole.blocks[v])), True)
         if v in whole.continuous
@@ -245,7 +249,7 @@ def pose(
     }
     sizes = tuple((assigned | whole.sizes).items())
     strata = math.prod(whole.strata.values())
-    per_row = whole.by_row or strata > 256
+    per_row = crossed or whole.by_row or strata > 256
     rows = 1 if per_row else strata
     room, work = (
         (MOST_DIRECTIONS_PER_ROW, _MOST_WORK_PER_ROW) if per_row else (MOST_DIRECTIONS, _MOST_WORK)
