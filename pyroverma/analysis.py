@@ -15,7 +15,7 @@ from pyroverma.errors import DataError, OptionError, PositivityWarning, warn
 from pyroverma.fit.fitting import fit
 from pyroverma.graph.identify import Intervention
 from pyroverma.graph.mixed import Names
-from pyroverma.plan.planning import plan, plan_checks
+from pyroverma.plan.routing import plan, plan_checks
 from pyroverma.present.assembly import Analysis, Presented, gathered, present
 from pyroverma.present.results import Estimate, Estimates, key_of
 from pyroverma.quantify.inference import quantify

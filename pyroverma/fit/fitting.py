@@ -11,7 +11,7 @@ from pyroverma.fit.training import Training
 from pyroverma.plan.kinds import Kind
 from pyroverma.plan.layout import Layout
 from pyroverma.plan.planning import Plan, Purpose
-from pyroverma.plan.sequences import SequenceDesign
+from pyroverma.plan.sequence_design import SequenceDesign
 from pyroverma.plan.tables import TableDesign
 from pyroverma.read.dataset import Dataset
 from pyroverma.read.records import Groups, Source

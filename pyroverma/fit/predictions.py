@@ -12,7 +12,7 @@ from pyroverma.fit.conditionals import Predictor
 from pyroverma.functionals.contraction import Factor
 from pyroverma.functionals.sequential import at_own
 from pyroverma.graph.sequence import Axes, Classification, Given, Nuisance, Step
-from pyroverma.plan.sequences import SequenceDesign
+from pyroverma.plan.sequence_design import SequenceDesign
 from pyroverma.read.records import Records
 
 _TINY = 1e-12

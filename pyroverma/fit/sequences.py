@@ -25,7 +25,7 @@ from pyroverma.graph.sequence import (
     steps,
 )
 from pyroverma.plan.kinds import Kind
-from pyroverma.plan.sequences import SequenceDesign
+from pyroverma.plan.sequence_design import SequenceDesign
 from pyroverma.read.grids import Grid, main_effect
 from pyroverma.read.records import Records
 from pyroverma.read.schema import Column

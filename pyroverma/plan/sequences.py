@@ -1,8 +1,7 @@
 """A question as sequences of regressions: for continuous vertices, cohorts and long histories."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -13,7 +12,7 @@ from pyroverma.admg import ADMG
 from pyroverma.ask.options import Options
 from pyroverma.errors import GraphError, OptionError, listing
 from pyroverma.graph import kernels, sequence
-from pyroverma.graph.constraints import Constraint, Invariance, statement
+from pyroverma.graph.constraints import Invariance, statement
 from pyroverma.graph.expression import known, tables_in, total
 from pyroverma.graph.identify import Functional, Intervention, from_kernel
 from pyroverma.graph.printing import RULE, SELECTION
@@ -31,97 +30,24 @@ from pyroverma.plan import factorisation
 from pyroverma.plan.basis import Basis
 from pyroverma.plan.estimands import Estimands, cell_count
 from pyroverma.plan.factors import ByLevel, KnownFactor, OutcomeValue, Scores, Stacked, Weighted
-from pyroverma.plan.indexing import Candidate, Setting, label
+from pyroverma.plan.indexing import Setting, label
+from pyroverma.plan.sequence_design import (
+    DIRECTION,
+    G_FORMULA,
+    NATURAL,
+    OUTCOME,
+    SCORE,
+    Independence,
+    Name,
+    SequenceDesign,
+    Variant,
+)
 from pyroverma.plan.simplifying import Simplified
 from pyroverma.read.table import Table
 
-OUTCOME, SCORE, DIRECTION = "outcome", "score", "direction"
-NATURAL, G_FORMULA = "natural", "g-formula"
 _MOST_JOINT_INDEX, _MOST_INDEX_VERTICES = 8, 6  # each index value costs its own regressions
 _LARGEST_DISTRICT = 7  # listing the constraints of a larger one takes longer than the fit
 _MOST_DIRECTION_CELLS, _MOST_CONSTRAINTS, _MOST_SPLIT_CELLS = 16, 6, 256
-Name = tuple[str, str, str]
-
-
-@dataclass(frozen=True)
-class Variant:
-    """One way to hold the index. It has a root for each formula, and a batch member for each label."""
-
-    labels: tuple[str, ...]
-    roots: tuple[Step, ...]
-    candidates: tuple[Candidate, ...] = ()
-
-
-@dataclass(frozen=True)
-class Independence:
-    """An ordinary constraint, tested by the product of the residuals of its two sides."""
-
-    invariance: Invariance
-    vertex: Regression
-    ignored: tuple[Regression, ...]
-
-
-@dataclass(frozen=True, eq=False)
-class SequenceDesign:
-    """The `fixed` variants hold the index at its levels; `others` are the natural course of the
-    index and the g-formula. `directions` have mean zero under the constraints.
-    """
-
-    graph: ADMG
-    table: Table
-    losses: tuple[str, ...]
-    events: tuple[str, ...]
-    outcome: str | None
-    basis: Basis | None
-    estimands: Estimands | None
-    knowns: Mapping[Name, KnownFactor]
-    functionals: Mapping[Intervention, Functional] = field(default_factory=dict)
-    fixed: tuple[Variant, ...] = ()
-    others: tuple[Variant, ...] = ()
-    directions: Mapping[Invariance, Step] = field(default_factory=dict)
-    independences: tuple[Independence, ...] = ()
-    left_out: tuple[str, ...] = ()
-
-    @cached_property
-    def index(self) -> tuple[str, ...]:
-        return self.graph.ordered({v for f in self.functionals.values() for v in f.index})
-
-    @cached_property
-    def contrasts(self) -> torch.Tensor:
-        """(functional, term), with the terms in the order of the roots."""
-        if self.estimands is None:
-            return torch.zeros(0, 0)
-        return self.estimands.contrasts[
-            :, [i for own in self.estimands.shapes.values() for i in own]
-        ]
-
-    @property
-    def primary(self) -> int:
-        return self.estimands.primary if self.estimands else 0
-
-    def is_outcome(self, nuisance: sequence.Nuisance) -> bool:
-        """Whether it is the regression of the outcome alone."""
-        alone = Product((Given(("", OUTCOME, self.outcome or ""), ()),), ())
-        return isinstance(nuisance, Regression) and nuisance.response == alone
-
-    @property
-    def roots(self) -> list[Step]:
-        variants = (*self.others, *self.fixed)
-        return list(
-            dict.fromkeys([*(r for v in variants for r in v.roots), *self.directions.values()])
-        )
-
-    @cached_property
-    def nuisances(self) -> list[sequence.Nuisance]:
-        tests = [r for one in self.independences for r in (one.vertex, *one.ignored)]
-        return list(
-            dict.fromkeys([*(n for r in self.roots for n in sequence.nuisances(r)), *tests])
-        )
-
-    @cached_property
-    def statements(self) -> dict[Invariance, Constraint]:
-        tested = [*self.directions, *(one.invariance for one in self.independences)]
-        return {c: statement(self.graph, c) for c in tested}
 
 
 def for_effect(

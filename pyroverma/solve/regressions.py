@@ -23,7 +23,7 @@ from pyroverma.functionals.sequential import (
 )
 from pyroverma.graph.sequence import Mean, Regression, Step, steps
 from pyroverma.plan import basis
-from pyroverma.plan.sequences import Independence, SequenceDesign, Variant
+from pyroverma.plan.sequence_design import Independence, SequenceDesign, Variant
 from pyroverma.read.records import Records
 from pyroverma.solve.moments import Sums
 from pyroverma.solve.weights import BARELY, WeightSums

@@ -14,7 +14,7 @@ from pyroverma.functionals import projection
 from pyroverma.graph.sequence import Step
 from pyroverma.plan import indexing
 from pyroverma.plan.kinds import Kind
-from pyroverma.plan.sequences import G_FORMULA, SequenceDesign
+from pyroverma.plan.sequence_design import G_FORMULA, SequenceDesign
 from pyroverma.read.dataset import Dataset
 from pyroverma.read.records import Source
 from pyroverma.solve import mixing

@@ -8,7 +8,7 @@ from pyroverma.fit.fitting import Fits
 from pyroverma.fit.sequences import FittedSequence
 from pyroverma.fit.tables import FittedTables
 from pyroverma.plan.planning import Plan, Purpose
-from pyroverma.plan.sequences import G_FORMULA, SequenceDesign
+from pyroverma.plan.sequence_design import G_FORMULA, SequenceDesign
 from pyroverma.plan.tables import TableDesign
 from pyroverma.read.dataset import Dataset
 from pyroverma.solve import statistics

@@ -19,7 +19,7 @@ from pyroverma.functionals import influence
 from pyroverma.functionals.contraction import Factor
 from pyroverma.functionals.sequential import corrections
 from pyroverma.graph.sequence import Axes, Given, Mean, Nuisance, Product, Regression, Step, steps
-from pyroverma.plan.sequences import OUTCOME
+from pyroverma.plan.sequence_design import OUTCOME
 from pyroverma.read.records import Records
 from pyroverma.solve.regressions import SequenceScorer, arranged
 from pyroverma.solve.scoring import TableScorer

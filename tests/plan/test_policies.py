@@ -56,7 +56,7 @@ def test_test_and_treat_reaches_the_bound_and_raises_no_alarm(visits):
 
 @pytest.mark.parametrize("regressions", [False, True])
 def test_random_policies_equal_the_intervention_on_a_latent_model(regressions, monkeypatch):
-    monkeypatch.setattr("pyroverma.plan.planning._regressions_first", lambda *_: regressions)
+    monkeypatch.setattr("pyroverma.plan.routing._regressions_first", lambda *_: regressions)
     rng, answered = np.random.default_rng(0), 0
     for _ in range(50):
         graph = random_admg(rng, 5, 0.6, 0.15)
