@@ -24,7 +24,8 @@ def _assigned(
 def cohort_graph(visits: int, width: int = 3, curve: bool = False) -> pv.ADMG:
     """Measurements, then treatment (A), then loss (C), then for a curve death (D)."""
     now, past = (", ".join(f"L{j}_[{t}]" for j in range(width)) for t in ("t", "<t"))
-    text = f"{{{past}, A[<t]}} -> {{{now}, A[t], C[t]}}; {{{now}}} -> {{A[t], C[t]}}; A[t] -> C[t]; U [latent]; "
+    text = f"{{{past}, A[<t]}} -> {{{now}, A[t], C[t]}}; {{{now}}} -> {{A[t], C[t]}}; "
+    text += "A[t] -> C[t]; U [latent]; "
     if curve:
         return pv.ADMG.parse(text + f"U -> {{{now}, D[t]}}; {{{now}, A[t]}} -> D[t]", visits)
     return pv.ADMG.parse(text + f"U -> {{{now}, Y}}; {{{now}, A[t]}} -> Y", visits)
@@ -84,7 +85,7 @@ TESTED = """
 
 
 def tested(n: int, seed: int, visits: int = 3, policy: Policy | None = None) -> pd.DataFrame:
-    """Test and treat, with a continuous measurement before each test. An untested result is empty."""
+    """Test and treat, with a measurement before each test. An untested result is empty."""
     rng = np.random.default_rng(seed)
     ill, columns = rng.random(n) < 0.4, dict[str, np.ndarray]()
     x, positive, treated = np.zeros((3, n))

@@ -63,9 +63,8 @@ def dropout(pool: Any, replications: int) -> None:
     runs = mc.replicate(pool, partial(one_cohort, N), replications)
     _rows("Dropout", _truths(), runs)
     limit = np.array(one_cohort(20 * N, 10**7))[:, 1] * 20**0.5
-    print(
-        f"\nMean se over that with nuisances from twenty times the rows: {(np.array(runs)[..., 1].mean(0) / limit).round(2)}"
-    )
+    ratios = (np.array(runs)[..., 1].mean(0) / limit).round(2)
+    print(f"\nMean se over that with nuisances from twenty times the rows: {ratios}")
 
 
 def one_weighted(seed: int) -> Any:

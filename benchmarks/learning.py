@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -203,7 +204,7 @@ def _binary_table(graph: pv.ADMG) -> pd.DataFrame:
 
 def _ten_vertices() -> tuple[float, float]:
     names = [f"V{i}" for i in range(10)]
-    graph = pv.ADMG(names, zip(names, names[1:]), zip(names, names[2:]))
+    graph = pv.ADMG(names, pairwise(names), zip(names, names[2:]))
     return seconds(partial(pv.fit_graph, graph, _binary_table(graph), "count"), 3), peak_megabytes()
 
 

@@ -59,9 +59,8 @@ class RandomProblem:
             names = [f"V{i}" for i in range(rng.integers(2, 6))]
             names.insert(rng.integers(len(names) + 1), "A")
             pairs = list(combinations([*names, "Y"], 2))
-            graph = pv.ADMG(
-                [*names, "Y"], *([p for p in pairs if rng.random() < c] for c in (0.5, 0.18))
-            )
+            arrows, arcs = ([p for p in pairs if rng.random() < c] for c in (0.5, 0.18))
+            graph = pv.ADMG([*names, "Y"], arrows, arcs)
             try:
                 graph.identify("A", "Y")
             except pv.NotIdentifiedError:
@@ -85,7 +84,7 @@ class RandomProblem:
                 KINDS[self.kinds[p]][1](columns[p])
                 for p in self.graph.ordered(self.graph.parents[v])
             ]
-            terms = inputs + [np.tanh(a) * np.tanh(b) for a, b in zip(inputs[:1], inputs[1:])]
+            terms = inputs + [np.tanh(inputs[0]) * np.tanh(second) for second in inputs[1:2]]
             terms += [u for arc, u in hidden.items() if v in arc]
             weights = slopes.uniform(0.3, 0.6, len(terms)) * slopes.choice([-1, 1], len(terms))
             score = (

@@ -67,7 +67,8 @@ def one_sample(visits: int, n: int, seed: int) -> Any:
 def _table(pool: Any, visits: int, n: int, replications: int) -> None:
     runs = np.array(mc.replicate(pool, partial(one_sample, visits, n), replications))
     print(
-        f"\n{visits} visits, n = {n:,}: {mc.percent(np.isnan(runs[:, 0, 0]))}% refused, and the check rejects at 5% in {mc.percent(runs[:, 0, 4] < 0.05)}%"
+        f"\n{visits} visits, n = {n:,}: {mc.percent(np.isnan(runs[:, 0, 0]))}% refused, and the "
+        f"check rejects at 5% in {mc.percent(runs[:, 0, 4] < 0.05)}%"
     )
     mc.header("Tests at", "MSE / bound", "Coverage, %", "g-formula's MSE / bound")
     for case, (estimate, low, high, plain, _) in zip(

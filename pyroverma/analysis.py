@@ -81,7 +81,7 @@ def estimate(
         `Estimates`.
     """
     found = _answer(source, data, treatment, outcome, Options.of(options), everything=False)
-    return found[()] if () in found else found
+    return found[()] if list(found) == [()] else found
 
 
 @takes_options

@@ -147,7 +147,8 @@ class GraphFit:
             if self.bootstrapped
             else "by the χ² law"
         )
-        test = f"deviance {self.deviance:.4f} on {self.df} degrees of freedom, p = {self.p_value:.3g} ({how})"
+        test = f"deviance {self.deviance:.4f} on {self.df} degrees of freedom"
+        test += f", p = {self.p_value:.3g} ({how})"
         lines = [
             f"The nested model of {self.graph}",
             test if self.df else "The graph has no constraint, so it fits every table.",
@@ -214,7 +215,8 @@ class GraphFits(Mapping[Any, GraphFit]):
         if frame.tied.sum() > 1:
             tied = listing(map(repr, frame.index[frame.tied]), 20)
             lines.append(
-                f"The data cannot tell these apart, as they are within {_CLOSE:g} of the best BIC: {tied}."
+                f"The data cannot tell these apart, as they are within {_CLOSE:g} of the best BIC: "
+                f"{tied}."
             )
         lines += [
             f"{a!r} and {b!r} have the same fit: more data would not tell them apart."
@@ -234,7 +236,7 @@ Several = list[GraphSource] | tuple[GraphSource, ...] | Mapping[Any, GraphSource
 @overload
 def fit_graph(
     source: Several, data: Data, counts: str | None = None, **options: Any
-) -> GraphFits: ...  # type: ignore[overload-overlap]
+) -> GraphFits: ...
 @overload
 def fit_graph(
     source: GraphSource, data: Data, counts: str | None = None, **options: Any
@@ -298,8 +300,8 @@ def _fits(graphs: Mapping[Any, ADMG], data: Data, options: Options) -> dict[Any,
     table = read(ask_of_graph(first, None, options), as_frame(data))
     if continuous := [v for v in first.vertices if not table.discrete(v)]:
         raise DataError(
-            f"fit_graph needs discrete vertices, and {listing(continuous)} is continuous. Group its "
-            "values, name it in discrete= if they are levels, or use check_constraints."
+            f"fit_graph needs discrete vertices, and {listing(continuous)} is continuous. Group "
+            "its values, name it in discrete= if they are levels, or use check_constraints."
         )
     for graph in graphs.values():
         nested.require_small(graph, {v: table.column(v).size for v in graph.vertices})

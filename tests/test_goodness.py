@@ -86,7 +86,7 @@ def test_refusals_name_the_cause():
     with pytest.raises(pv.DataError, match="B is continuous"):
         pv.fit_graph("A -> B", {"A": np.arange(99) % 2, "B": rng.normal(size=99)})
     names = [f"V{i}" for i in range(9)]
-    with pytest.raises(pv.DataError, match="V0, V1.* has 9 vertices"):
+    with pytest.raises(pv.DataError, match=r"V0, V1.* has 9 vertices"):
         pv.fit_graph(" <-> ".join(names), dict(zip(names, rng.integers(0, 2, (9, 50)))))
 
 

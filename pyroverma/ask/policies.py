@@ -58,8 +58,8 @@ class Arm:
         for treatment, setting in policy.items():
             if treatment not in treatments:
                 raise OptionError(
-                    f"The policy {'' if name is None else f'{name!r} '}sets {treatment!r}, which is "
-                    f"not among the treatments. {suggest(treatment, treatments)}"
+                    f"The policy {'' if name is None else f'{name!r} '}sets {treatment!r}, which "
+                    f"is not among the treatments. {suggest(treatment, treatments)}"
                 )
             if not isinstance(setting, Rule):
                 _require_level(setting, f"{treatment} is set to a level or a pv.Rule(reads, fn)")

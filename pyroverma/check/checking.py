@@ -106,7 +106,8 @@ def _notes(plan: Plan, solution: Solution, arms: ArmRows) -> list[str]:
         )
     if not plan.graph.ancestors(plan.outcome or ()).intersection(plan.treatments):
         notes.append(
-            f"The graph has no path from {listing(plan.treatments)} to {plan.outcome}: it assumes no effect."
+            f"The graph has no path from {listing(plan.treatments)} to {plan.outcome}: it assumes "
+            "no effect."
         )
     if not plan.simple and solution.reference is None:
         notes.append("The g-formula needs a history that no one has, so there is no gain to state.")

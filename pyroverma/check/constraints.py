@@ -111,7 +111,7 @@ class Checks:
 
 
 def judge(found: Statistics, question: Question, effects: list[Intervention]) -> Checks:
-    """The tests, with the remedies for each constraint in doubt and what they cost the `effects`."""
+    """The tests, with remedies for each constraint in doubt and their cost to the `effects`."""
     checks = []
     for test in found.tests:
         cures: tuple[Remedy, ...] = ()

@@ -96,9 +96,8 @@ def _describe(source: Any, treatment: str | None, outcome: str | None) -> None:
     ]
     lines.append("Constraints:" + ("".join(constraints) or " none"))
     if treatment and outcome:
-        lines.append(
-            f"Identified by:\n  {admg.identify(inputs.one_or_more(treatment, admg.vertices) or (), outcome)}"
-        )
+        treatments = inputs.one_or_more(treatment, admg.vertices) or ()
+        lines.append(f"Identified by:\n  {admg.identify(treatments, outcome)}")
     print("\n".join(lines))
 
 

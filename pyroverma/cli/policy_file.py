@@ -148,7 +148,8 @@ def _holds(column: pd.Series, sign: str, value: Any) -> np.ndarray:
         labels = [plain(label) for label in column.cat.categories]
         if sign not in ("==", "=", "!=") or plain(value) not in labels:
             raise ValueError(
-                f"{column.name} {sign} {value} does not fit its labels. {suggest(value, column.cat.categories)}"
+                f"{column.name} {sign} {value} does not fit its labels. "
+                f"{suggest(value, column.cat.categories)}"
             )
         return _SIGNS[sign](column.cat.codes.to_numpy(), labels.index(plain(value)))
     value = pd.Timestamp(value) if column.dtype.kind == "M" else _level(value)

@@ -112,7 +112,7 @@ def _with_comparison(result: Any, source: Any, table: Any, options: dict[str, An
     if (
         not isinstance(result, pv.Estimate)
         or result.method != "verma"
-        or not (result.gain or getattr(result.functional, "index", ()))
+        or not (result.gain or (result.functional and result.functional.index))
     ):
         return result
     with warnings.catch_warnings():  # the estimate has already given them
@@ -325,7 +325,8 @@ def fit(
     fold_case: FoldCase = None,
 ) -> None:
     """Fit a graph's nested model to discrete data: one test of it, or a ranking of several."""
-    flags, given = dict(locals()), list[str | None](graph or [None])
+    flags = dict(locals())
+    given: list[str | None] = [*graph] if graph else [None]
     sources = {text: inputs.source(model, text, param, latent, visits) for text in given}
     options = {
         "discrete": inputs.items(discrete),

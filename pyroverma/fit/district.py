@@ -77,10 +77,10 @@ class Polynomial:
             terms.append((cell, sign, factors))
         depth, one = max(len(f) for _, _, f in terms), len(uniform)
         padded = [np.array([*f, *[np.full(len(c), one)] * (depth - len(f))]) for c, _, f in terms]
-        cell, sign = (np.concatenate([term[i] for term in terms]) for i in (0, 1))
+        cells, signs = (np.concatenate([term[i] for term in terms]) for i in (0, 1))
         return Polynomial(
-            cell,
-            sign,
+            cells,
+            signs,
             np.concatenate(padded, 1),
             np.array([*uniform, 1.0]),
             math.prod(size.values()),

@@ -131,8 +131,9 @@ def fit_regressions(
                 moving.remove(name)
     for name in moving:
         warn(
-            f"The regression for {fits[name].column.name or 'a pseudo-outcome'} had not converged after "
-            f"{_MOST_STEPS} steps, so the estimate may be wrong. Simplify it, or use nuisance='ml'."
+            f"The regression for {fits[name].column.name or 'a pseudo-outcome'} had not converged "
+            f"after {_MOST_STEPS} steps, so the estimate may be wrong. Simplify it, or use "
+            "nuisance='ml'."
         )
     return fits
 

@@ -30,7 +30,7 @@ class Model:
 
 @dataclass(frozen=True, eq=False)
 class Predicted:
-    """Each prediction is made once. `done` keeps the values of steps, and `floors` are by vertex."""
+    """Each prediction is made once. `done` keeps the steps' values, and `floors` are by vertex."""
 
     design: SequenceDesign
     models: Mapping[Nuisance, Model]

@@ -82,7 +82,7 @@ class _Smoother:
         return Counts(layout, sums, dict.fromkeys(sums), self.extrapolate).fit(None)
 
     def _moments(self, outcome: str, parted: Tensor) -> Tensor:
-        """The `tally` of a cell with the fitted mean, and a variance drawn toward the pooled one."""
+        """The `tally` of a cell with the fitted mean, and a variance drawn to the pooled one."""
         seen, rows = self.frequencies.saturated, parted.sum(1)
         assert seen is not None
         means = seen.law.tables[outcome].values.reshape(len(rows), -1).clone()

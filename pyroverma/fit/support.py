@@ -88,7 +88,7 @@ def impossible(counts: Tensor) -> Tensor:
 
 
 def floors(column: Column, clip: float | None, learnt: bool) -> Tensor | None:
-    """The least probability of each level: `clip`, or for a learner 0.01 or a tenth of its share."""
+    """Each level's least probability: `clip`, or for a learner 0.01 or a tenth of its share."""
     shares = torch.tensor(column.shares, dtype=torch.float64)
     if clip is None:
         return (shares / 10).clamp_max(0.01) if learnt else None

@@ -58,7 +58,8 @@ def require_small(graph: MixedGraph, levels: Mapping[str, int]) -> None:
     if (joint := math.prod(levels[v] for v in graph.vertices)) > MOST_JOINT_CELLS:
         raise DataError(
             f"The table of {listing(graph.vertices, 12)} has {joint:,} cells, and the limit for "
-            f"fitting the nested model is {MOST_JOINT_CELLS:,}. Merge levels, or leave out vertices."
+            f"fitting the nested model is {MOST_JOINT_CELLS:,}. Merge levels, or leave out "
+            "vertices."
         )
     districts = graph.districts()
     for district in districts:

@@ -223,7 +223,7 @@ class _Compiler:
                     self.require_apart([v for v in index if v not in fixed], flat.bound[start:])
 
     def require_apart(self, outer: Collection[str], inner: list[Variable]) -> None:
-        """At its own value, a vertex would depend on the earlier own ones that are summed inside."""
+        """At its own value, a vertex would depend on earlier own ones that are summed inside."""
         for vertex in (v for v in outer if v not in self.split):
             for other, _ in inner:
                 if other not in self.split and self.place(other) < self.place(vertex):

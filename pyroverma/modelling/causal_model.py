@@ -90,8 +90,8 @@ class CausalModel:
             self.dag: nx.DiGraph = read_dag(program, self._first, self._sites)
 
     def _fixed_roots(self, first: Trace, sites: Sites) -> set[str]:
-        """With no plate, a continuous site that a handler sets is a parameter if only such sites precede it
-        in the DAG, unless every observed site is set: then they are a row of data.
+        """With no plate, a continuous site that a handler sets is a parameter if only such sites
+        precede it in the DAG, unless every observed site is set: then they are a row of data.
         """
         given = {
             n
@@ -129,9 +129,8 @@ class CausalModel:
                 )
             found[name] = draws.to(like.dtype).reshape(-1, *like.shape).clone()
         if len({len(draws) for draws in found.values()}) > 1:
-            raise ModelError(
-                f"The numbers of draws differ: {listing(f'{len(d)} of {n}' for n, d in found.items())}."
-            )
+            counts = listing(f"{len(draws)} of {name}" for name, draws in found.items())
+            raise ModelError(f"The numbers of draws differ: {counts}.")
         if posterior and not found:
             raise ModelError(
                 "posterior= has no parameter of the model: those lie outside its data plate."

@@ -60,7 +60,8 @@ def observations(data: Any, sites: Sites) -> tuple[dict[str, Tensor], int]:
                 )
         if len(blocks[name]) != site.width:
             raise DataError(
-                f"{name} has {site.width} numbers in the model, and {len(blocks[name])} in the data."
+                f"{name} has {site.width} numbers in the model, and {len(blocks[name])} in the "
+                "data."
             )
         values = torch.tensor(np.column_stack([arrays[column] for column in blocks[name]]))
         if site.discrete and values.double().frac().any():
@@ -190,7 +191,8 @@ def _require_possible(model: Callable[[], Any], observed: Mapping[str, Tensor]) 
         settled = not any(isinstance(bound, Tensor) for bound in vars(support).values())
         if settled and not (inside := support.check(site["value"])).all():
             raise DataError(
-                f"{name} holds {site['value'][~inside].flatten()[0]:g}, which the model cannot draw."
+                f"{name} holds {site['value'][~inside].flatten()[0]:g}, which the model cannot "
+                "draw."
             )
 
 

@@ -54,7 +54,7 @@ def _is_count(column: Column) -> bool:
 
 @dataclass(frozen=True)
 class Scores:
-    """Centred functions of a vertex with light tails: its levels, a count's rank, or a normal score."""
+    """Centred, light-tailed functions of a vertex: levels, a count's rank, or a normal score."""
 
     columns: tuple[Column, ...]
 

@@ -246,15 +246,9 @@ class Planner:
             nested.require_small(graph, sizes)
             return choice, True
         verma = any(c.kernel is not None for c in efficient.invariances)
-        if (
-            choice.reason
-            and able
-            and verma
-            and not table.data.fractional
-            and nested.is_small(graph, sizes)
-        ):
-            if choice.kind is Kind.SATURATED or not self.question.simple:
-                return Choice(Kind.SATURATED, "the columns are discrete"), True
+        free = choice.reason and (choice.kind is Kind.SATURATED or not self.question.simple)
+        if free and able and verma and not table.data.fractional and nested.is_small(graph, sizes):
+            return Choice(Kind.SATURATED, "the columns are discrete"), True
         return choice, False
 
     def design(

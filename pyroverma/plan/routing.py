@@ -41,8 +41,9 @@ def plan(question: Question, table: Table, outcome: str) -> Plan:
         except NeedsDensity as conflict:
             if untabled:
                 raise DataError(
-                    f"This effect's formula needs the density of {listing(conflict.vertices)}, which "
-                    "cannot be combined with dropout, a risk curve or a rule on a continuous vertex."
+                    f"This effect's formula needs the density of {listing(conflict.vertices)}, "
+                    "which cannot be combined with dropout, a risk curve or a rule on a "
+                    "continuous vertex."
                 ) from None
     try:
         found = planner.by_tables(planner.efficient())

@@ -29,7 +29,7 @@ Name = tuple[str, str, str]
 
 @dataclass(frozen=True)
 class Variant:
-    """One way to hold the index. It has a root for each formula, and a batch member for each label."""
+    """One way to hold the index: a root for each formula, and a batch member for each label."""
 
     labels: tuple[str, ...]
     roots: tuple[Step, ...]

@@ -149,7 +149,7 @@ def for_checks(simple: Simplified, last: str | None, options: Options) -> Sequen
 
 
 def _in_order(graph: ADMG, shapes: list[Intervention], idle: bool) -> ADMG:
-    """The outcome's ancestors, with each treatment as late as it can be, and after what it reads."""
+    """The outcome's ancestors, with each treatment as late as it can be, after what it reads."""
     core = factorisation.core_of(graph, shapes, idle)
     edges = [*graph.directed, *(edge for shape in shapes for edge in shape.rule_edges())]
     dag = nx.DiGraph([edge for edge in edges if core.issuperset(edge)])
@@ -194,7 +194,7 @@ def _shared_knowns(
 
 
 def _closed(functional: Functional) -> Any:
-    """The functional summed against the outcome's value and the levels that treatments are set to."""
+    """The functional summed against the outcome's value and the treatments' set levels."""
     free = sorted(functional.expression.free)
     factors = [known(OUTCOME if v == functional.outcome else RULE, v) for v in free]
     return total([*factors, functional.expression], free)

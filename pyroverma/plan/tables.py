@@ -1,4 +1,4 @@
-"""A factorisation joined to the columns, as tables: the functionals to differentiate, within limits."""
+"""A factorisation joined to the columns, as tables: what to differentiate, within limits."""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -55,7 +55,7 @@ class Oracle:
 
     @property
     def gain(self) -> float:
-        """100 (V / V_verma − 1), with V that of the optimal estimator, or for a policy the g-formula."""
+        """100 (V / V_verma − 1), with V the optimal estimator's, or a policy's g-formula's."""
         return _gain(self._reference, self.variances["verma"])
 
     @property

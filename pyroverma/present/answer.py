@@ -28,7 +28,7 @@ from pyroverma.solve.rowwise import RowReader
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """What every contrast of one estimator is derived from. `curve` marks a point of a risk curve."""
+    """What all contrasts of one estimator come from. `curve` marks a point of a risk curve."""
 
     table: Table
     plan: Plan

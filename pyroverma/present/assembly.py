@@ -121,7 +121,8 @@ def _estimates(
         )
         if abs(residuals).max() > 1e-5:
             notes.append(
-                "The targeted estimate is at the edge of the outcome's range, where its equation has no root."
+                "The targeted estimate is at the edge of the outcome's range, where its equation "
+                "has no root."
             )
     if inference.emptied:
         avoided = "avoided where possible, and otherwise " * (

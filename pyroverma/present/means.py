@@ -58,7 +58,8 @@ class Means:
         odds = scale == "odds_ratio"
         if odds and not all(-1e-9 <= end <= 1 + 1e-9 for end in self.ends):
             raise DataError(
-                f"An odds ratio needs an outcome between 0 and 1, and {self.outcome} is not. See event=."
+                f"An odds ratio needs an outcome between 0 and 1, and {self.outcome} is not. See "
+                "event=."
             )
         first, second = (self.difference((place,)) for place in places)
         both = np.array([first.value, second.value])

@@ -112,8 +112,9 @@ def about_gaps(e: Answer) -> list[str]:
     found = []
     if e.options.censoring:
         found.append(
-            f"The estimate is for a world where no one is lost. Loss ({listing(e.options.censoring, 12)}) "
-            "depends only on what the graph and the covariates allow."
+            f"The estimate is for a world where no one is lost. "
+            f"Loss ({listing(e.options.censoring, 12)}) depends only on what the graph and the "
+            "covariates allow."
         )
     if e.options.missing == "at_random":
         found.append(
@@ -150,10 +151,16 @@ def assumptions(e: Answer) -> list[tuple[str, str]]:
     hidden = hidden if pairs else f"No two variables share an unmeasured cause{given}."
     found.append((hidden, partly if tested else untestable))
     if baseline:
-        text = f"None of the other variables affects {listing(baseline, 60)}, which may affect them all."
+        text = (
+            f"None of the other variables affects {listing(baseline, 60)}, "
+            "which may affect them all."
+        )
         found.append((text, untestable))
     units = f"Clusters of {options.cluster}" if options.cluster else "Rows"
-    text = f"{units} are independent draws from one population, and one row's treatment does not affect another."
+    text = (
+        f"{units} are independent draws from one population, and one row's treatment does not "
+        "affect another."
+    )
     found.append((text, untestable))
     found.append(
         (
@@ -189,8 +196,8 @@ def methods(e: Answer) -> str:
         + ".",
         f"We assumed the causal graph {e.graph}"
         + f", and adjusted for {covariates}" * bool(covariates)
-        + ". The effect was identified by the algorithm of Tian and Pearl (A General Identification "
-        "Condition for Causal Effects).",
+        + ". The effect was identified by the algorithm of Tian and Pearl (A General "
+        "Identification Condition for Causal Effects).",
         *about_gaps(e),
     ]
     kind = "targeted" if options.targeted else "one-step"
@@ -202,7 +209,10 @@ def methods(e: Answer) -> str:
         parts.append(f"We used a {kind} estimator, based on the effect's influence function.")
     fitted = f"The nuisance models were: {e.nuisance.split(' (chosen')[0]}"
     if plan.choice.kind is Kind.ML:
-        fitted += " (Chernozhukov and others, Double/Debiased Machine Learning for Treatment and Structural Parameters)"
+        fitted += (
+            " (Chernozhukov and others, Double/Debiased Machine Learning for Treatment and "
+            "Structural Parameters)"
+        )
     parts.append(fitted + ".")
     if e.overlap.trimmed:
         parts.append(f"Weights were capped in {e.overlap.trimmed:,.0f} rows.")

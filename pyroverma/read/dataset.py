@@ -69,7 +69,8 @@ def interpret(
     for name in options.missing_values if isinstance(options.missing_values, Mapping) else ():
         if name not in roles and name not in frame.columns:
             raise OptionError(
-                f"missing_values= names {name!r}, which is no column. {suggest(name, frame.columns)}"
+                f"missing_values= names {name!r}, which is no column. "
+                f"{suggest(name, frame.columns)}"
             )
     hints = {name: hints_for(frame, name, where[name], roles[name], options) for name in roles}
     dtypes = {name: frame[column].dtype for name, column in where.items()}
@@ -154,7 +155,8 @@ def load(
         if roles[n] in ("covariate", "vertex") and doubts.may_be_codes(columns[n], surveys[n])
     ]:
         notes.append(
-            f"Whole numbers read as quantities: {listing(unsure, 12)}. If any holds codes for categories, name it in discrete=."
+            f"Whole numbers read as quantities: {listing(unsure, 12)}. If any holds codes for "
+            "categories, name it in discrete=."
         )
     if dropped:
         notes.append(f"{dropped:,} rows with missing values were dropped.")

@@ -86,9 +86,7 @@ def _year_first(name: str, text: list[str], numeric: list[re.Match[str] | None])
         )
     day, month = (1, 2) if day_first else (2, 1)
     return [
-        f"{m[3] if len(m[3]) == 4 else '20' + m[3]}-{m[month]:0>2}-{m[day]:0>2} {m[4] or ''}".strip()
-        if m
-        else v
+        f"{('20' + m[3])[-4:]}-{m[month]:0>2}-{m[day]:0>2} {m[4] or ''}".strip() if m else v
         for m, v in zip(numeric, text)
     ]
 

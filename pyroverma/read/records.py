@@ -77,7 +77,7 @@ class Records:
         )
 
     def grid(self, axes: int = 0) -> dict[str, Tensor]:
-        """The columns and each record's `POSITION`, as (1, record, 1, …) with room for more axes."""
+        """The columns and each record's `POSITION`, as (1, record, 1, …) to take more axes."""
         columns = {**self.columns, POSITION: self.position}
         return {name: values.view(1, -1, *[1] * axes) for name, values in columns.items()}
 

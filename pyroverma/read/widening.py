@@ -126,12 +126,12 @@ def _without_skips(
         raise DataError(message)
     if skipped == "warn":
         warn(
-            f"{message} Its columns are empty. skipped='lost' (--skipped lost) ends their rows there."
+            f"{message} Its columns are empty. skipped='lost' (--skipped lost) ends their rows "
+            "there."
         )
         return row
-    warn(
-        f"{message} They count as lost from there, which sets aside {(seen & gap.cumsum(1).astype(bool)).sum():,} later rows."
-    )
+    later = (seen & gap.cumsum(1).astype(bool)).sum()
+    warn(f"{message} They count as lost from there, which sets aside {later:,} later rows.")
     return np.where(gap.cumsum(1) > 0, -1, row)
 
 

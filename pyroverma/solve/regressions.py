@@ -156,7 +156,7 @@ class SequenceScorer:
 
     @property
     def _ratios(self) -> dict[str, Mean]:
-        """The vertices whose ratio of densities is a weight, each with the mean that sums it out."""
+        """The vertices whose ratio of densities is a weight, and the mean that sums each out."""
         roots = self.design.others[0].roots if self.design.others else ()
         means = [s for root in roots for s in steps(root) if isinstance(s, Mean) and s.later]
         return {

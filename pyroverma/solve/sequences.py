@@ -136,7 +136,7 @@ def solve_sequences(
 
 
 def _mixed(outputs: Outputs, moments: Moments) -> Mixture:
-    """The Verma estimator starts from the best single one, and is projected off all that vanishes."""
+    """The Verma estimator is the best single one, projected off all that vanishes."""
     size, count = moments.mean.shape[1], len(outputs.contrasts)
     identity, end = torch.eye(size, dtype=torch.float64), outputs.targets + outputs.sizes[1]
     equal, optimal, differences = mixing.optimal(outputs, moments.covariance, outputs.gap)

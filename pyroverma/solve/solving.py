@@ -110,7 +110,7 @@ def _solved(plan: Plan, fits: Fits, data: Dataset, purpose: Purpose) -> Estimato
 
 def _offered(plan: Plan, solved: Mapping[Purpose, Estimators]) -> dict[str, Purpose]:
     indexed = Purpose.INDEXED if Purpose.INDEXED in solved else Purpose.EFFICIENT
-    found = {G_FORMULA: purpose for purpose, one in solved.items() if G_FORMULA in one.names}
+    found = {n: purpose for purpose, one in solved.items() for n in one.names if n == G_FORMULA}
     if Purpose.GIVEN_INDEX in solved:
         found[solved[Purpose.GIVEN_INDEX].names[0]] = Purpose.GIVEN_INDEX
     for name in solved[indexed].names:

@@ -39,7 +39,7 @@ class TableEstimators:
     order: int
 
     def wald(self) -> Tensor:
-        """The outputs' sampling covariance. Sparse rows show less of it than the nested fit does."""
+        """The outputs' sampling covariance. Sparse rows show less of it than the nested fit."""
         if self.fitted.nested and self.sums.clusters is None:
             return self.moments.covariance / self.sums.weight
         return self.sums.sampling_covariance()

@@ -68,7 +68,8 @@ OWN = {
     },
     **dict.fromkeys(["LKJ", "LKJCholesky"], SIZE),
     **dict.fromkeys(["GaussianHMM", "LinearHMM"], HMM),
-    **dict.fromkeys(["Dirichlet", "ProjectedNormal"], {"concentration": scaled(ONES)}),
+    "Dirichlet": {"concentration": scaled(ONES)},
+    "ProjectedNormal": {"concentration": scaled(ONES)},
     "AffineBeta": dict.fromkeys(["concentration1", "concentration0", "loc", "scale"], scaled(2.0)),
     "AVFMultivariateNormal": VECTOR
     | {"scale_tril": scaled(EYE), "control_var": torch.ones(2, 1, 2)},
