@@ -15,10 +15,15 @@ def execute(path, folder):
     notebook = nbformat.read(path, 4)
     os.environ["FRAMINGHAM_CSV"] = str(framingham.PATH.resolve())
     NotebookClient(notebook, timeout=600, record_timing=False).execute(cwd=folder)
-    for cell in notebook.cells:  # Pyro's progress bars complain when ipywidgets is absent
+    for cell in notebook.cells:
         if "outputs" in cell:
-            cell.outputs = [o for o in cell.outputs if "TqdmWarning" not in o.get("text", "")]
+            cell.outputs = [o for o in cell.outputs if not is_about_progress(o)]
     return notebook
+
+
+def is_about_progress(output):
+    """Our own line, once it is cleared; or Pyro's complaint that ipywidgets is absent."""
+    return output.get("data") == {"text/plain": ""} or "TqdmWarning" in output.get("text", "")
 
 
 if __name__ == "__main__":

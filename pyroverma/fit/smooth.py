@@ -334,7 +334,7 @@ class Smoother:
             else min(len(y), 5 * int(min(y.sum(), len(y) - y.sum())))
         )
         scores = ridge.scores()
-        jumps = library.steps(pool, values, *scores)
+        jumps = library.steps(pool, values, *scores, self.link is Link.LOGIT)
         curves = library.strongest_curves(pool, values, *scores, int(np.clip(rows // 60, 3, 12)))
         room = np.cumsum(list(map(library.width, pool.modifiers))) <= np.clip(rows // 10, 8, 60)
         modifiers = [term for term, fits in zip(pool.modifiers, room) if fits]

@@ -15,6 +15,7 @@ _RANKS = np.array([0.001, 0.01, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 0.99, 0
 _MOST_INDICATORS = 30  # a column with so few values may be codes, so each gets a term
 _MOST_NEW, _MOST_FACTORS = 16, 3
 _LEAST_SUPPORT = 8  # rows on which a found term must vary
+_JUMP, _JUMP_IN_A_DIVISOR = 6.0, 11.0  # the largest χ² over all the places in one column
 
 
 class Family(IntEnum):
@@ -194,8 +195,14 @@ def strongest_curves(
     return [term for name in best if evidence[name] > 4 for term in pool.curves[name]]
 
 
-def steps(pool: Pool, values: Values, score: np.ndarray, noise: np.ndarray) -> list[Piece]:
-    """The best place for a jump in each continuous column, where the residuals clearly show one."""
+def steps(
+    pool: Pool, values: Values, score: np.ndarray, noise: np.ndarray, divides: bool
+) -> list[Piece]:
+    """The best place for a jump in each continuous column, where the residuals clearly show one.
+
+    A fit that `divides` needs more evidence, as a chance jump in a tail becomes a huge weight.
+    """
+    least = _JUMP_IN_A_DIVISOR if divides else _JUMP
     found, rows = [], len(score)
     for name in pool.curves:
         order = np.argsort(values[name], kind="stable")
@@ -204,7 +211,7 @@ def steps(pool: Pool, values: Values, score: np.ndarray, noise: np.ndarray) -> l
         evidence = (below**2 / (spread * (1 - spread / spread[-1]) + 1e-300)).max(1)[:-1]
         evidence *= x[1:] > x[:-1]
         evidence[: 2 * _LEAST_SUPPORT] = evidence[rows - 2 * _LEAST_SUPPORT :] = 0
-        if evidence.max(initial=0) > 6 + 2 * np.log(len(pool.curves)):
+        if evidence.max(initial=0) > least + 2 * np.log(len(pool.curves)):
             at = int(evidence.argmax())
             found.append(_piece(name, "step", [(x[at] + x[at + 1]) / 2], x, scaled=False))
     return found

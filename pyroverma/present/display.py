@@ -24,7 +24,7 @@ def _line(name: str, text: str) -> str:
 
 def _context(e: Answer, alone: bool = True) -> list[str]:
     df = "" if math.isinf(e.df) or not alone else f", t with {e.df:g} df"
-    lines = [_line("models", e.nuisance)]
+    lines = [_line("models", e.nuisance)] * alone
     if e._held_out and alone:
         fits = (f"{r['column']} {r['held_out']:.3f} ({r['baseline']:.3f})" for r in e._held_out)
         lines.append(
@@ -164,7 +164,9 @@ def title(answers: Answers) -> str:
 
 
 def footnotes(answers: Answers, refused: Mapping[Any, str], spelt_out: bool = True) -> list[str]:
-    lines, warned = list[str](), list[str]()
+    # Models of one kind differ only in the terms that they picked, so the fullest speaks for all.
+    kinds = {t.split()[0]: t for t in sorted((e.nuisance for e in answers.values()), key=len)}
+    lines, warned = [_line("models", text) for text in kinds.values()], list[str]()
     for e in answers.values():
         among = "".join(f"{name} = {value}: " for name, value in e.subgroup.items())
         if wording.has_gain(e):
@@ -173,7 +175,7 @@ def footnotes(answers: Answers, refused: Mapping[Any, str], spelt_out: bool = Tr
         if e is next(iter(answers.values())):
             lines += _context(e, alone=False)
         else:
-            lines += [_line("models", e.nuisance), _line("inference", e.inference_details)]
+            lines.append(_line("inference", e.inference_details))
         if e.checks.checks:
             lines.append(_line("constraints", among + e.checks.headline()))
         lines += [_line("note", among + text) for text in e.notes]

@@ -11,6 +11,12 @@ _PAPER = (
     "Nabi, Guo and Liu, Toward a Semiparametric Efficiency Theory under Equality Constraints in "
     "Nested Markov Models"
 )
+_FITTED_BY = {
+    "ml": "machine learning",
+    "glm": "generalised linear models",
+    "saturated": "cell frequencies and means",
+    "nested,": "the nested Markov model, fitted",
+}
 REFERENCES = {"optimal": "the best simpler estimator", "g-formula": "the g-formula"}
 
 
@@ -207,7 +213,10 @@ def methods(e: Answer) -> str:
         )
     else:
         parts.append(f"We used a {kind} estimator, based on the effect's influence function.")
-    fitted = f"The nuisance models were: {e.nuisance.split(' (chosen')[0]}"
+    kind, _, details = e.nuisance.split(" (chosen")[0].partition(" ")
+    fitted = (
+        f"The nuisance functions were estimated by {_FITTED_BY.get(kind, kind)} {details}".strip()
+    )
     if plan.choice.kind is Kind.ML:
         fitted += (
             " (Chernozhukov and others, Double/Debiased Machine Learning for Treatment and "
@@ -218,7 +227,8 @@ def methods(e: Answer) -> str:
         parts.append(f"Weights were capped in {e.overlap.trimmed:,.0f} rows.")
     if e._solved.curve:
         parts.append("Risks were kept from falling by isotonic regression.")
-    parts.append(f"Intervals were of this kind: {e.inference_details}.")
+    how = e.inference_details.replace("Wald", "influence function (Wald)", 1)
+    parts.append(f"Standard errors and intervals came from the {how}.")
     if e.checks.df:
         parts.append(f"The graph's constraints were {e.checks.headline()}.")
     parts.append(f"The analysis used pyroverma {__version__}, with the seed {options.seed}.")
