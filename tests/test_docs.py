@@ -14,7 +14,7 @@ from tests.notebooks import NOTEBOOKS, execute
 from tests.referees import framingham
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.M | re.S)
 
 
@@ -24,7 +24,10 @@ def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text(), {"__name__": "__main__"}
     for language, code in BLOCK.findall(text):
-        assert language in ("python", "sh")
+        assert language in ("python", "sh", "toml")
+        if language == "toml":  # its first line names it, and a command reads it
+            Path(code.split()[1]).write_text(code)
+            continue
         if language == "python":
             exec(compile(code, str(page), "exec"), namespace)
             continue

@@ -58,7 +58,11 @@ def test_an_installed_copy_runs(tmp_path, route):
     )
     shutil.rmtree(copy)
     assert not (site / "models").exists()
-    assert "Y ⫫ Z | A after fixing Z" in run(env / "bin/pyroverma", "demo", cwd=tmp_path)
+    shown = run(env / "bin/pyroverma", "graph", "--model", "napkin", cwd=tmp_path)
+    assert "Y ⫫ Z | A after fixing Z" in shown
     code = "import pyroverma as pv; print(pv.load_model('napkin').fn.__code__.co_filename)"
     assert str(site) in run(env / "bin/python", "-c", code, cwd=tmp_path)
     assert (site / "pyroverma/present/report.html").exists()
+    assert (site / "pyroverma/py.typed").exists()
+    example = (ROOT / "README.md").read_text().split("```python")[1].split("```")[0]
+    assert "times as many people" in run(env / "bin/python", "-c", example, cwd=tmp_path)

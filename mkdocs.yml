@@ -1,0 +1,28 @@
+site_name: pyroverma
+theme: readthedocs
+use_directory_urls: false
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__/
+not_in_nav: tutorials/*
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: sphinx
+            docstring_options: {warn_unknown_params: false}
+            inherited_members: true
+            show_root_toc_entry: false
+            show_source: false
+nav:
+  - Home: index.md
+  - tutorials/index.md
+  - Using it: [inputs.md, api.md, policies.md, cohorts.md, models.md, cli.md, studies.md]
+  - Trusting it: [method.md, intervals.md, limits.md, speed.md]
+  - Looking up: [glossary.md, reference.md]
+  - Changing it: [architecture.md, CONTRIBUTING.md]
