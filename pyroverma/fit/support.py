@@ -10,11 +10,7 @@ from pyroverma.errors import OptionError
 from pyroverma.plan.kinds import SMALL_TABLE
 from pyroverma.read.schema import Column
 
-BEYOND_CHANCE = (
-    15  # rows that an empty cell would have, under independence, for it to be structural
-)
-
-
+BEYOND_CHANCE = 15  # rows that an empty cell would have, under independence, to be structural
 _MOST_SEARCHED = 1 << 14  # cells: in a larger table only pairs are searched
 
 

@@ -19,9 +19,10 @@ from pyroverma.fit.folds import Folds
 from pyroverma.fit.learners import Learner, SmoothLearner, Stacked, Units, learner_for
 from pyroverma.fit.saturated import Counts, Saturated
 from pyroverma.fit.smooth import Link, Smoother
-from pyroverma.fit.support import empty_cells, floors, forbidden, impossible
+from pyroverma.fit.support import empty_cells, floors, forbidden, impossible, structural
 from pyroverma.fit.tabulate import Models
 from pyroverma.fit.training import Training, held_out_row
+from pyroverma.plan.kinds import COUNT_LEVELS
 from pyroverma.plan.layout import Layout
 from pyroverma.read.dataset import load
 from pyroverma.read.records import Groups, Records, Source
@@ -244,7 +245,14 @@ def guarded(fitted: FittedTables, source: Source, options: Options) -> FittedTab
     guards: dict[str, Any] = {"floors": {v: f for v, f in least.items() if f is not None}}
     if options.unsupported != "extrapolate":
         strict = options.unsupported == "raise"
-        guards["empty"] = {v: empty_cells(c, forbidden(c, strict)) for v, c in counts.items()}
+        # A count's rarest values leave cells empty by chance, and a learner bridges them.
+        bridged = (
+            () if strict or fitted.batched else list(filter(partial(_has_count, layout), counts))
+        )
+        guards["empty"] = {
+            v: empty_cells(c, structural(c) if v in bridged else forbidden(c, strict))
+            for v, c in counts.items()
+        }
         guards["impossible"] = {
             v: never for v in discrete if (never := impossible(by_level[v])).any()
         }
@@ -254,6 +262,11 @@ def guarded(fitted: FittedTables, source: Source, options: Options) -> FittedTab
     ]
     refit = partial(_with_guards, fitted.refit, guards)
     return replace(fitted, main=replace(fitted.main, **guards), refit=refit, cells=cells)
+
+
+def _has_count(layout: Layout, vertex: str) -> bool:
+    given = layout.columns(filter(layout.discrete, layout.parents[vertex]))
+    return any(c.size >= COUNT_LEVELS and c.numbers() is not None for c in given)
 
 
 def _with_guards(refit: Any, guards: Any, multipliers: Tensor) -> Tables:

@@ -23,9 +23,8 @@ from pyroverma.writing import require_writable, write_bytes
 
 _PACKAGES = ("torch", "pyro-ppl", "numpy", "pandas", "scipy", "scikit-learn", "networkx")
 _MOST_SENTENCES, _MOST_DRAWN = 8, 40
-_MOST_ARCS = (
-    4  # more vertices with one hidden cause are drawn with it, and not with an arc for each pair
-)
+# More vertices with one hidden cause are drawn with it, and not with an arc for each pair.
+_MOST_ARCS = 4
 SUFFIXES = (".html", ".htm", "")
 
 

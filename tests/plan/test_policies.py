@@ -159,3 +159,12 @@ def test_visits_in_graph_text():
     at = {t.get_text(): t.get_position()[0] for t in graph.plot().axes[0].texts}
     assert max(at[f"{v}1"] for v in "TRA") < min(at[f"{v}2"] for v in "TRA") < at["Y"]
     assert "π(A2 | R2)" in str(graph.identify({"A2": pv.Rule("R2", len)}, "Y"))
+
+
+def test_a_covariate_does_not_multiply_the_projection_by_the_rows():
+    case, data = design.design(3), design.sample(design.law(3), 4000, 0)
+    data["W"] = np.random.default_rng(0).integers(0, 2, len(data))
+    found = pv.estimate(case["graph"], data, design.treatments(3), "Y", levels=0, covariates="W")
+    never = case["policies"][0]
+    assert found.estimate == pytest.approx(never["value"], abs=3 * found.se)
+    assert found.se**2 * len(data) < 1.5 * never["bound"]
