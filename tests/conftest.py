@@ -6,6 +6,7 @@ import torch
 import pyroverma as pv
 
 torch.set_num_threads(1)  # the tests run in parallel
+collect_ignore = ["present/browser.py"]  # it needs playwright, and `make browser` names it
 
 
 def pytest_addoption(parser):
