@@ -22,15 +22,19 @@ def _line(name: str, text: str) -> str:
     return textwrap.fill(text, _WIDTH, initial_indent=f"  {name:<14}", subsequent_indent=" " * 16)
 
 
-def _context(e: Answer, alone: bool = True) -> list[str]:
-    df = "" if math.isinf(e.df) or not alone else f", t with {e.df:g} df"
-    lines = [_line("models", e.nuisance)] * alone
-    if e._held_out and alone:
+def _fitting(e: Answer) -> list[str]:
+    lines = [_line("models", e.nuisance)]
+    if e._held_out:
         fits = (f"{r['column']} {r['held_out']:.3f} ({r['baseline']:.3f})" for r in e._held_out)
         lines.append(
             _line("held-out loss", listing(fits, 12) + "; in brackets, that of a constant")
         )
-    lines.append(_line("inference", e.inference_details + df))
+    df = "" if math.isinf(e.df) else f", t with {e.df:g} df"
+    return [*lines, _line("inference", e.inference_details + df)]
+
+
+def _reading(e: Answer) -> list[str]:
+    lines = []
     for i, (why, rows) in enumerate(e.columns.groupby(["kind", "why"], sort=False)):
         lines.append(
             _line("columns" * (i == 0), f"{listing(rows.column, 12)}: {why[0]} ({why[1]})")
@@ -82,7 +86,7 @@ def summary(e: Answer, spelt_out: bool = True) -> str:
         lines.append(_line("estimator", e.method + ", targeted" * e.options.targeted + basis))
     if wording.has_gain(e):
         lines.append(_line("gain", wording.gain(e)))
-    lines += _context(e)
+    lines += _fitting(e) + _reading(e)
     if e.checks.checks:
         lines.append(_line("constraints", e.checks.headline()))
     lines.append(_line("overlap", repr(e.overlap)))
@@ -163,19 +167,30 @@ def title(answers: Answers) -> str:
     return f"{what} by {listing(first._solved.plan.treatments)}, first level against second"
 
 
+def _attributed(topic: str, answers: Answers, texts: list[str]) -> list[str]:
+    """A line for each distinct text, one of which each answer has. Several say whose they are."""
+    shown = list(zip(names(answers), answers.values(), texts))
+    lines: list[str] = []
+    for text in dict.fromkeys(texts):
+        methods = dict.fromkeys(e.method for _, e, own in shown if own == text)
+        whole = all(own == text for _, e, own in shown if e.method in methods)
+        whose = methods if whole else [f"({name})" for name, _, own in shown if own == text]
+        prefix = f"{listing(whose, 6)}: " * (len(set(texts)) > 1)
+        lines.append(_line(topic * (not lines), prefix + text))
+    return lines
+
+
 def footnotes(answers: Answers, refused: Mapping[Any, str], spelt_out: bool = True) -> list[str]:
+    every, warned = list(answers.values()), list[str]()
+    references = (wording.REFERENCES[e.reference or ""] for e in every if wording.has_gain(e))
+    lines = [_line("gain", f"how many times as many people {r} would need") for r in references]
     # Models of one kind differ only in the terms that they picked, so the fullest speaks for all.
-    kinds = {t.split()[0]: t for t in sorted((e.nuisance for e in answers.values()), key=len)}
-    lines, warned = [_line("models", text) for text in kinds.values()], list[str]()
-    for e in answers.values():
+    kinds = {t.split()[0]: t for t in sorted((e.nuisance for e in every), key=len)}
+    lines += _attributed("models", answers, [kinds[e.nuisance.split()[0]] for e in every])
+    lines += _attributed("inference", answers, [e.inference_details for e in every])
+    lines += _reading(every[0]) if every else []
+    for e in every:
         among = "".join(f"{name} = {value}: " for name, value in e.subgroup.items())
-        if wording.has_gain(e):
-            than = wording.REFERENCES[e.reference or ""]
-            lines.insert(0, _line("gain", f"how many times as many people {than} would need"))
-        if e is next(iter(answers.values())):
-            lines += _context(e, alone=False)
-        else:
-            lines.append(_line("inference", e.inference_details))
         if e.checks.checks:
             lines.append(_line("constraints", among + e.checks.headline()))
         lines += [_line("note", among + text) for text in e.notes]
