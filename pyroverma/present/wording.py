@@ -7,6 +7,7 @@ from pyroverma.plan.kinds import Kind
 from pyroverma.present.answer import Answer
 from pyroverma.version import __version__
 
+_MOST_EDGES_IN_PROSE = 15
 _PAPER = (
     "Nabi, Guo and Liu, Toward a Semiparametric Efficiency Theory under Equality Constraints in "
     "Nested Markov Models"
@@ -184,6 +185,16 @@ def assumptions(e: Answer) -> list[tuple[str, str]]:
     return found + [(text, untestable) for text in rest]
 
 
+def _graph(e: Answer) -> str:
+    arrows, arcs = len(e.graph.directed), len(e.graph.bidirected)
+    if arrows + arcs <= _MOST_EDGES_IN_PROSE:
+        return f"the causal graph {e.graph}"
+    return (
+        f"a causal graph on {len(e.graph.vertices)} variables (direct effects: {arrows}; "
+        f"pairs that may share an unmeasured cause: {arcs})"
+    )
+
+
 def methods(e: Answer) -> str:
     """A paragraph for a paper, from what was run."""
     plan, options = e._solved.plan, e.options
@@ -200,7 +211,7 @@ def methods(e: Answer) -> str:
         + f", after leaving out {e.dropped:,} with missing values" * bool(e.dropped)
         + f", separately by {listing(options.by)}" * bool(options.by)
         + ".",
-        f"We assumed the causal graph {e.graph}"
+        f"We assumed {_graph(e)}"
         + f", and adjusted for {covariates}" * bool(covariates)
         + ". The effect was identified by the algorithm of Tian and Pearl (A General "
         "Identification Condition for Causal Effects).",

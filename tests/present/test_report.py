@@ -10,6 +10,7 @@ import pytest
 from scipy.special import expit
 
 import pyroverma as pv
+from benchmarks.ordinary_designs import with_steps
 from pyroverma.drawing.figures import as_svg
 from pyroverma.present.wording import number
 from tests.present.examples import EXAMPLES, adjustment
@@ -84,3 +85,13 @@ def test_only_html_is_written(tmp_path):
     with pytest.raises(pv.DataError, match=r"\.html.*not as \.pdf"):
         pv.write_report(result, tmp_path / "r.pdf")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_long_list_of_edges_is_in_the_report_and_not_in_the_paragraph(tmp_path):
+    names = [f"L{i}" for i in range(8)]
+    data = with_steps(400, 8, 0).rename(columns={f"X{i}": name for i, name in enumerate(names)})
+    result = pv.estimate(f"{{{', '.join(names)}}} -> {{A, Y}}; A -> Y", data, "A", "Y")
+    assert "->" not in result.methods()
+    assert "on 10 variables (direct effects: 17;" in result.methods()
+    pv.write_report(result, tmp_path / "report.html")
+    assert "L7 -&gt; Y" in (tmp_path / "report.html").read_text(encoding="utf-8")
