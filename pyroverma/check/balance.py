@@ -42,7 +42,7 @@ def _sums(
 ) -> Tensor:
     """(before or after, level, power, term): sums of the weights times 1, x and x²."""
     assert plan.estimands is not None
-    own, among = plan.blocks[treatment][0], plan.estimands.among
+    own = plan.blocks[treatment][0]
     values = [
         c.standard(records.columns[c.name])
         if k is None
@@ -55,7 +55,7 @@ def _sums(
         weight = weight * ~happened(plan.blocks[marker][0], records)
     p = scorer.fitted(records)[treatment].clamp_min(1e-12)
     before = (records.columns[own.name][:, None] == torch.arange(own.size)) * weight[:, None]
-    target = p[:, among.level, None] if among and among.column == own else 1.0
+    target = plan.estimands.relevance(own, p)[:, None]
     powers = torch.stack([torch.ones_like(x), x, x.square()])
     return torch.einsum("wrl,prt->wlpt", torch.stack([before, before * target / p]), powers)
 

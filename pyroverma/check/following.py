@@ -118,10 +118,9 @@ def _visit_sums(records: Records, plan: Plan, scorer: Scorer) -> list[tuple[str,
         weight = torch.ones_like(rows)
         for vertex, step, alive in walk(plan, policy, records):
             if vertex in fitted:
-                own = fitted[vertex].gather(
-                    1, records.columns[plan.blocks[vertex][0].name][:, None]
-                )
-                step = step / torch.where(alive, own[:, 0].clamp_min(1e-12), 1.0)
+                column, p = plan.blocks[vertex][0], fitted[vertex]
+                own = p.gather(1, records.columns[column.name][:, None])[:, 0].clamp_min(1e-12)
+                step = step * torch.where(alive, plan.estimands.relevance(column, p) / own, 1.0)
             weight = weight * step
             w = weight * alive * (rows > 0)
             scaled = w * records.weight / rows.clamp_min(1e-300)

@@ -84,6 +84,15 @@ class Estimands:
         pairs = (places for places in self.wanted if len(places) == 2)
         return sorted({b for _, b in pairs}) if self.scale == "difference" else []
 
+    def relevance(self, column: Column, p: Tensor) -> Tensor:
+        """How much each row counts toward those among whom the effect is wanted; 1 on average.
+
+        `p`, (row, level), is the chance of each level of `column`, given the row's past.
+        """
+        if self.among is None or self.among.level is None or self.among.column != column:
+            return torch.ones_like(p[:, 0])
+        return p[:, self.among.level] / column.shares[self.among.level]
+
     def over_arms(self, wanted: Sequence[tuple[int, ...]]) -> Tensor:
         identity = torch.eye(len(self.arms), dtype=torch.float64)
         return torch.stack([identity[p[0]] - identity[list(p[1:])].sum(0) for p in wanted])

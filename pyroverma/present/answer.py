@@ -215,7 +215,10 @@ class Answer:
 
     @cached_property
     def fixing_weights(self) -> pd.DataFrame:
-        """p(v) / p(v | past) at each row, for each vertex that is fixed or intervened on."""
+        """p(v) / p(v | past) at each row, for each vertex that is fixed or intervened on.
+
+        With `among=`, that treatment's weights are toward those people, who each have 1.
+        """
         return self._solved.reader.fixing_weights()
 
     @property

@@ -189,11 +189,12 @@ def footnotes(answers: Answers, refused: Mapping[Any, str], spelt_out: bool = Tr
     lines += _attributed("models", answers, [kinds[e.nuisance.split()[0]] for e in every])
     lines += _attributed("inference", answers, [e.inference_details for e in every])
     lines += _reading(every[0]) if every else []
+    shared = {text for e in every[:1] for text in e.notes if all(text in o.notes for o in every)}
     for e in every:
         among = "".join(f"{name} = {value}: " for name, value in e.subgroup.items())
         if e.checks.checks:
             lines.append(_line("constraints", among + e.checks.headline()))
-        lines += [_line("note", among + text) for text in e.notes]
+        lines += [_line("note", among * (text not in shared) + text) for text in e.notes]
         warned += [among + text for text in e.warnings]
     lines += _warned(list(dict.fromkeys(warned)), spelt_out)
     lines += [_line("REFUSED", f"{label}: {why}") for label, why in refused.items()]

@@ -177,6 +177,9 @@ class SequenceScorer:
                 rows.records.columns[column.name]
             ]
             weight = share / rows.chance(nuisance, ()).values[0, 0]
+            if (estimands := self.design.estimands) and estimands.among:
+                p = rows.chance(nuisance, ((nuisance.vertex, nuisance.vertex),)).values[0, 0]
+                weight = weight * estimands.relevance(column, p)
             found[nuisance.vertex] = torch.where(rows.followed(nuisance)[0], weight, 1.0)
         for name, mean in self._ratios.items():
             ratio = at_own(multiply(shift_of(mean, rows)), mean.split, rows).values[0, 0]

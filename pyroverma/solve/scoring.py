@@ -114,9 +114,12 @@ class TableScorer:
     def _fixing_weight(self, law: Law, observed: Observed, vertex: str) -> Tensor:
         """p̃(v) / p(v | past) at each record, with the vertex's own margin as p̃."""
         level, layout = observed.levels[vertex], self.design.layout
-        own = observed.conditional(law, vertex)[0].gather(1, level[:, None])[:, 0]
+        p, estimands = observed.conditional(law, vertex)[0], self.design.estimands
+        own = p.gather(1, level[:, None])[:, 0]
         if layout.discrete(vertex):
-            return own.new_tensor(layout.blocks[vertex][0].shares)[level] / own
+            column = layout.blocks[vertex][0]
+            weight = own.new_tensor(column.shares)[level] / own
+            return weight * estimands.relevance(column, p) if estimands else weight
         table = law.tables[vertex]
         margin = (table.flat(table.values[..., -1]) * table.flat(table.mass)).sum(-1)
         return margin[0, observed.row] / own

@@ -19,3 +19,11 @@ def test_what_all_estimators_share_is_said_once_and_of_none():
     text = str(pv.compare(model, model.sample(1000, 0), "A", "Y"))
     assert "\n  inference     jackknife over 50 groups\n" in text
     assert text.count("saturated") == 1
+
+
+def test_a_note_that_holds_for_every_subgroup_is_given_once():
+    data = pv.load_model("napkin").sample(1200, 0)
+    data = data.assign(site=data.index % 2, age=20 + data.index % 41)
+    text = str(pv.estimate("A -> Y", data, "A", "Y", covariates="age", by="site"))
+    assert text.count("Whole numbers read as quantities: age") == 1
+    assert "site = 0: Whole" not in text

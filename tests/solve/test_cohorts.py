@@ -143,6 +143,28 @@ def test_the_treated_need_overlap_only_among_themselves():
         pv.estimate("A -> Y", data, "A", "Y", covariates="X")
 
 
+@pytest.mark.parametrize("nuisance", ["saturated", "glm", "ml"])
+@pytest.mark.parametrize("continuous", [False, True])
+def test_the_diagnostics_among_the_treated_are_of_weights_toward_them(nuisance, continuous):
+    rng = np.random.default_rng(0)
+    x = (
+        rng.normal(size=3000)
+        if continuous and nuisance != "saturated"
+        else rng.integers(0, 3, 3000)
+    )
+    a = rng.random(3000) < expit(x - 2)
+    data = {"X": x, "A": a * 1, "Y": a + x + rng.normal(size=3000)}
+    found = pv.estimate("A -> Y", data, "A", "Y", covariates="X", among={"A": 1}, nuisance=nuisance)
+    odds = (found.nuisance_values["p(A=1)"] / found.nuisance_values["p(A=0)"]).to_numpy()
+    weight = np.where(a, 1, odds * (~a).mean() / a.mean())
+    np.testing.assert_allclose(found.fixing_weights["A"], weight, rtol=1e-6)
+    assert found.overlap.weights.effective_n[0] == pytest.approx(
+        weight.sum() ** 2 / (weight @ weight)
+    )
+    kish = odds[~a].sum() ** 2 / (odds[~a] @ odds[~a])
+    assert found.visits().effective_n.tolist() == pytest.approx([a.sum(), kish])
+
+
 def test_the_gain_survives_covariates():
     graph, data = pv.ADMG.parse(TESTED, 2), designs.tested(5000, 0, 2)
     found = pv.estimate(graph, data, ["T1", "T2", *A], "Y", levels=0)
