@@ -132,7 +132,7 @@ class Planner:
         options = self.question.options
         if self.outcome is None:
             return None
-        event = options.event if self.estimands else None
+        event = self.simple.table.data.gaps.event(options.event) if self.estimands else None
         return outcome_basis(options.basis, self.simple.table.column(self.outcome), event, richest)
 
     def by_sequences(self) -> Plan:

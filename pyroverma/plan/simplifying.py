@@ -61,6 +61,8 @@ def _with_gaps(question: Question, table: Table, outcome: str) -> Simplified:
     graph = _joined(
         graph, [(c, last) for c in censoring if c not in graph.ancestors(question.outcomes)]
     )
+    for loss in graph.ordered(censoring):
+        graph = _joined(graph, [(loss, v) for v in _filled_in(question, table, graph, loss)])
     core = graph.ancestors(outcome)
     flags = {owner[y]: flag for y, flag in gaps.design.flags.items() if table.data.lost[flag]}
     for y in [y for y in graph.ordered(flags) if y in core]:
@@ -70,6 +72,25 @@ def _with_gaps(question: Question, table: Table, outcome: str) -> Simplified:
     core = graph.ancestors(outcome)
     losses = graph.ordered(c for c in (*censoring, *flags.values()) if c in core)
     return Simplified(graph, table, losses, tuple(y for y in events if y in core - {outcome}))
+
+
+def _filled_in(question: Question, table: Table, graph: ADMG, loss: str) -> list[str]:
+    """What may follow a loss, where those lost still have values for a later treatment.
+
+    Such values are zeros or were carried forward, and must not teach the models.
+    """
+    before, name = graph.ancestors(loss), table.column(loss).name
+    later = [a for a in question.treatments if a not in before]
+    emptied = table.data.gaps.after[name]
+    if not table.data.lost[name] or all(table.column(a).name in emptied for a in later):
+        return []
+    confounded = graph.ancestors(next(d for d in graph.districts() if loss in d))
+    followers = graph.descendants(question.treatments) - confounded
+    return [
+        v
+        for v in graph.ordered(followers)
+        if v not in question.outcomes or graph.ancestors(v) & set(later)
+    ]
 
 
 def _joined(graph: ADMG, edges: list[tuple[str, str]]) -> ADMG:

@@ -49,7 +49,8 @@ def present(
     question: Question, analyses: Sequence[Analysis], everything: bool, by_outcome: bool
 ) -> Presented:
     """`analyses` has one for each outcome. `by_outcome` puts it in the key, even if it is alone."""
-    options, curve = question.options, bool(analyses[0].table.data.gaps.events)
+    options, design = question.options, analyses[0].table.data.gaps.design
+    curve = bool(design.events)
     means: dict[tuple[int, str], Means] = {}
     for name in {n for a in analyses for n in (*a.findings.reported, a.solution.reference) if n}:
         own = {
@@ -57,7 +58,7 @@ def present(
             for i, a in enumerate(analyses)
             if name in (*a.findings.reported, a.solution.reference)
         }
-        kept = curves.rising(list(own.values())) if curve else list(own.values())
+        kept = curves.monotone(list(own.values()), design.survival) if curve else list(own.values())
         means |= {(i, name): one for i, one in zip(own, kept)}
     found, notices = {}, []
     for i, analysis in enumerate(analyses):

@@ -13,15 +13,18 @@ from pyroverma.present.means import Means
 _DRAWS = 100_000
 
 
-def rising(curve: Sequence[Means]) -> list[Means]:
-    """The nearest risks that lie in [0, 1] and do not fall. This cannot move a curve away from the
-    truth (Westling, van der Laan and Carone, *Correcting an estimator of a multivariate monotone
-    function with isotonic regression*), so the standard errors stand.
+def monotone(curve: Sequence[Means], survival: bool) -> list[Means]:
+    """The nearest risks that lie in [0, 1] and do not fall; or chances of survival, which do not
+    rise. This cannot move a curve away from the truth (Westling, van der Laan and Carone,
+    *Correcting an estimator of a multivariate monotone function with isotonic regression*), so the
+    standard errors stand.
     """
     risks = np.array([means.arms for means in curve])
     if not np.isfinite(risks).all():
         return list(curve)
-    kept = np.array([isotonic_regression(arm, y_min=0, y_max=1) for arm in risks.T]).T
+    kept = np.array(
+        [isotonic_regression(arm, y_min=0, y_max=1, increasing=not survival) for arm in risks.T]
+    ).T
     return [m if (new == old).all() else m.moved_to(new) for m, new, old in zip(curve, kept, risks)]
 
 

@@ -237,7 +237,7 @@ def methods(e: Answer) -> str:
     if e.overlap.trimmed:
         parts.append(f"Weights were capped in {e.overlap.trimmed:,.0f} rows.")
     if e._solved.curve:
-        parts.append("Risks were kept from falling by isotonic regression.")
+        parts.append("The curves were kept monotone by isotonic regression.")
     how = e.inference_details.replace("Wald", "influence function (Wald)", 1)
     parts.append(f"Standard errors and intervals came from the {how}.")
     if e.checks.df:

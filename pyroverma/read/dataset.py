@@ -12,13 +12,14 @@ import pandas as pd
 
 from pyroverma.ask.options import Options, as_codes
 from pyroverma.errors import DataError, Notice, OptionError, listing, suggest
-from pyroverma.read import doubts, frames, gaps, meaning
+from pyroverma.read import doubts, frames, gaps, incomplete, meaning
 from pyroverma.read.files import VALUE_LABELS
 from pyroverma.read.gaps import Arrays, Gaps
 from pyroverma.read.meaning import FEW_LEVELS, Hints, Meaning, Role
 from pyroverma.read.records import Rows, each
 from pyroverma.read.schema import Column, Survey, absent, describe, survey
 from pyroverma.read.sheets import DECIMAL
+from pyroverma.read.text import plain
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,7 @@ def load(
             raise DataError(f"{name} cannot be both a variable and the column of {option}=.")
     wanted: dict[str, Role] = {**roles, **({cluster: "label"} if cluster else {})}
     parts, meanings = interpret(frame, wanted | ({weight: "continuous"} if weight else {}), options)
-    design = design or gaps.Design()
+    design = _with_event(design or gaps.Design(), options.event, meanings)
     wanted |= dict.fromkeys(design.flags.values(), "treatment")
     summarise = partial(_summarise, roles=wanted, options=options)
     pattern, tallies = Gaps(design), Counter[tuple[str, ...]]()
@@ -127,15 +128,20 @@ def load(
         [] if design.losses + design.events else each(parts, partial(summarise, pattern=pattern))
     )
     if not summaries or any(s.dropped for s in summaries):
-        tallies = sum(each(parts, partial(gaps.tally, design=design)), tallies)
-        pattern = Gaps.learn(design, list(roles), tallies)
+        for reading in [design, *[replace(design, survival=True)] * bool(design.asked)]:
+            tallies = sum(each(parts, partial(gaps.tally, design=reading)), Counter())
+            if (pattern := Gaps.learn(reading, list(roles), tallies)).events:
+                break
         if pattern.after or pattern.tested or not summaries:
             summaries = each(parts, partial(summarise, pattern=pattern))
     rows, dropped = sum(s.rows for s in summaries), sum(s.dropped for s in summaries)
     notices = [notice for m in meanings.values() for notice in m.notices]
     if dropped:
         by_column = sum((Counter(s.missing) for s in summaries), Counter[str]())
-        notices.append(report_missing(by_column, rows, dropped, options, bool(pattern.after)))
+        who = sum(each(parts, partial(incomplete.tally, pattern=pattern)), incomplete.Tallies())
+        notices.append(
+            incomplete.report(by_column, rows, dropped, options, bool(pattern.after), who)
+        )
     total = sum(s.weight for s in summaries)
     if not total > 0:
         raise DataError(
@@ -146,6 +152,9 @@ def load(
     surveys = {name: [s.surveys[name] for s in summaries] for name in wanted}
     n = rows if options.weights else total
     columns = _columns(surveys, wanted, meanings, known or {}, confounders, n)
+    for name, label in pattern.design.asked.items():
+        why = f"1 where it is {'not ' * pattern.design.survival}{label}"
+        columns[name] = replace(columns[name], aliases=(), why=why)
     measured = [name for name in roles if name not in (known or {})]
     notices += [d for name in measured for d in doubts.about_values(columns[name], surveys[name])]
     notes = pattern.notes()
@@ -190,6 +199,15 @@ def load(
         tuple(notes),
         tuple(notices),
     )
+
+
+def _with_event(design: gaps.Design, event: Any, meanings: Mapping[str, Meaning]) -> gaps.Design:
+    """With the label that `event=` names in each outcome, where a value label may stand for it."""
+
+    def code(name: str) -> Any:
+        return next((c for c, text in meanings[name].aliases if plain(text) == plain(event)), event)
+
+    return design if event is None else replace(design, asked={y: code(y) for y in design.events})
 
 
 def _columns(
@@ -264,24 +282,6 @@ def _summarise(
         weight is not None and bool((weight % 1).any()),
         1.0 if weight is None else float(weight[weight > 0].min(initial=np.inf)),
     )
-
-
-def report_missing(
-    by_column: Mapping[str, int], rows: int, dropped: int, options: Options, cohort: bool = False
-) -> Notice:
-    """The warning that rows were dropped, or the error if that was not asked for."""
-    where = listing((f"{name}: {count:,}" for name, count in by_column.items()), 12)
-    if options.missing != "drop":
-        context = " that no dropout or event explains" * cohort
-        context += ", and missing='at_random' covers only the outcome" * (
-            options.missing != "raise"
-        )
-        raise DataError(
-            f"{dropped:,} of {rows + dropped:,} rows have missing values{context} ({where}). "
-            "Pass missing='drop' (--missing drop) to use the complete rows. If only the outcome is "
-            "missing, missing='at_random' keeps them; for dropout over visits, see censoring=."
-        )
-    return Notice(f"Dropped {dropped:,} of {rows + dropped:,} rows for missing values ({where}).")
 
 
 def _encode(

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,9 @@ class Design:
     `losses` are 1 for those who are lost, and `events` may be a risk curve. `before` gives each
     of those the columns that cannot follow it. `tests` gives a column its parents. `flags` gives
     an outcome that may be missing the name of a new column, which is 1 where it is.
+
+    `asked` gives each event the label whose probability is wanted, if one was named. That label
+    ends follow-up; or with `survival`, any other does. Either way what ends it is recoded as 1.
     """
 
     losses: tuple[str, ...] = ()
@@ -31,22 +35,40 @@ class Design:
     before: Mapping[str, frozenset[str]] = field(default_factory=dict)
     tests: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     flags: Mapping[str, str] = field(default_factory=dict)
+    asked: Mapping[str, Any] = field(default_factory=dict)
+    survival: bool = False
+
+    def recoded(self, arrays: Arrays) -> dict[str, Array]:
+        found = dict(arrays)
+        for name, label in self.asked.items():
+            ends, hole = equals(arrays[name], label) != self.survival, absent(arrays[name])
+            found[name] = np.where(False if hole is None else hole, np.nan, ends)
+        return found
 
 
-def equals(values: Array, number: int) -> np.ndarray:
-    """Where a column is 0 or 1, or no or yes."""
-    if not isinstance(values, pd.Categorical):
-        return np.asarray(values == number)
-    meant = [
-        v if isinstance(v, Real) else TRUTH_VALUES.get(plain(v), plain(v))
-        for v in values.categories
-    ]
-    return np.array([*(v in (number, str(number)) for v in meant), False])[values.codes]
+def _meant(label: Any) -> Any:
+    """A label as a number, if it is one or is yes or no."""
+    if isinstance(label, Real):
+        return label
+    try:
+        return float(TRUTH_VALUES.get(plain(label), label))
+    except (TypeError, ValueError):
+        return plain(label)
+
+
+def equals(values: Array, label: Any) -> np.ndarray:
+    """Where a column has a label. Case is free, and 1 and 0 stand for yes and no."""
+    wanted = _meant(label)
+    if isinstance(values, pd.Categorical):
+        return np.array([*(_meant(v) == wanted for v in values.categories), False])[values.codes]
+    return np.zeros(len(values), bool) if isinstance(wanted, str) else np.asarray(values == wanted)
 
 
 def tally(arrays: Arrays, design: Design) -> Counter[tuple[str, ...]]:
     """The counts from which `Gaps.learn` sees the pattern. They add up over partitions."""
     found: Counter[tuple[str, ...]] = Counter()
+    found["asked",] = sum(int(equals(arrays[y], label).sum()) for y, label in design.asked.items())
+    arrays = design.recoded(arrays)
     holes = {name: mask for name, values in arrays.items() if (mask := absent(values)) is not None}
     nowhere = np.zeros(len(next(iter(arrays.values()))), bool)
     for group in (design.losses, design.events):
@@ -87,8 +109,9 @@ class Gaps:
                 raise DataError(
                     f"{loss} is in censoring=, so it must be 1 for those lost, and else 0."
                 )
-        if any(counts[kind, y] for y in design.events for kind in ("other", "recovered")):
-            design = replace(design, events=())
+        unseen = bool(design.asked) and not counts["asked",]
+        if unseen or any(counts[kind, y] for y in design.events for kind in ("other", "recovered")):
+            design = replace(design, events=(), asked={}, survival=False)
         after = {}
         for marker in design.losses + design.events:
             rows, free = (
@@ -115,7 +138,7 @@ class Gaps:
 
     def fill(self, arrays: Arrays) -> tuple[dict[str, Array], dict[str, np.ndarray]]:
         """The columns with what the design implies filled in, and the gaps that it leaves open."""
-        filled, excused = dict(arrays), dict[str, np.ndarray]()
+        filled, excused = self.design.recoded(arrays), dict[str, np.ndarray]()
         for result, test in self.tested.items():
             filled[result] = _with(filled[result], equals(arrays[test], 0), 0)
         happened = np.zeros(len(next(iter(arrays.values()))), bool)
@@ -136,6 +159,10 @@ class Gaps:
             elif hole is not None and hole.any():
                 unexplained[name] = hole
         return filled, unexplained
+
+    def event(self, named: Any) -> Any:
+        """The label whose probability is wanted, as the outcomes are now coded."""
+        return (0 if self.design.survival else None) if self.design.asked else named
 
     def notes(self) -> list[str]:
         shown = listing((f"{result} where {test} is 0" for result, test in self.tested.items()), 12)

@@ -8,8 +8,8 @@ import pandas as pd
 
 from pyroverma.ask.options import Options
 from pyroverma.errors import DataError, listing, warn
-from pyroverma.read import frames
-from pyroverma.read.dataset import interpret, report_missing
+from pyroverma.read import frames, incomplete
+from pyroverma.read.dataset import interpret
 from pyroverma.read.schema import absent
 
 MOST_SUBGROUPS = 100
@@ -29,7 +29,7 @@ def split(frame: Any, options: Options) -> Iterator[tuple[dict[str, Any], Any]]:
     if holes := {name: hole for name, v in arrays.items() if (hole := absent(v)) is not None}:
         dropped = int(np.logical_or.reduce(list(holes.values())).sum())
         by_column = {name: int(hole.sum()) for name, hole in holes.items()}
-        warn(*report_missing(by_column, len(frame) - dropped, dropped, options))
+        warn(*incomplete.report(by_column, len(frame) - dropped, dropped, options))
     groups = keys.groupby(list(options.by), sort=True)
     if not 0 < groups.ngroups <= MOST_SUBGROUPS:
         raise DataError(

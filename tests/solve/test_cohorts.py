@@ -1,4 +1,4 @@
-from functools import cache
+from functools import cache, partial
 
 import dask.dataframe as dd
 import numpy as np
@@ -63,6 +63,68 @@ def test_a_risk_curve():
     assert (curves.band_low < curves.ci_low).all() and (curves.ci_high < curves.band_high).all()
     assert found.covariance.iloc[0, 1] > 0
     assert len(found.plot().axes[0].lines) == 2
+
+
+@cache
+def risks():
+    data = cohort(1500, 0, 2, curve=True)
+    found = pv.estimate(cohort_graph(2, curve=True), data, A, D, censoring=C, levels=1)
+    return data, found.to_frame()
+
+
+@pytest.mark.parametrize(
+    ("labels", "event", "survival"),
+    [
+        ((0, 1), 0, True),
+        ((0, 1), "1", False),
+        (("no", "yes"), "No", True),
+        (("alive", "dead"), "dead", False),
+        (("alive", "dead"), "alive", True),
+        ((1, 2), 2, False),
+        ((1, 0), 1, True),
+    ],
+)
+def test_a_curve_in_any_labels_and_a_curve_of_survival(labels, event, survival):
+    data, expected = risks()
+    data = data.assign(**{d: data[d].map(dict(enumerate(labels))) for d in D})
+    found = pv.estimate(cohort_graph(2, curve=True), data, A, D, censoring=C, levels=1, event=event)
+    ours = found.to_frame()
+    np.testing.assert_allclose(abs(survival - ours.estimate), expected.estimate, atol=1e-4)
+    np.testing.assert_allclose(ours.se, expected.se, atol=1e-5)
+    assert found.is_curve
+
+
+def test_a_misspelt_event_makes_no_curve():
+    data = {"A": [0, 1] * 20, "D1": ["alive"] * 30 + ["dead"] * 10}
+    data["D2"] = ["alive"] * 20 + ["dead"] * 20
+    with pytest.raises(pv.DataError, match="never takes the value 'daed'"):
+        pv.estimate("A -> {D1, D2}", data, "A", ["D1", "D2"], event="daed")
+
+
+@pytest.mark.parametrize("outcome", ["D2", ["D2", "D1"]])
+def test_gaps_after_an_event_that_was_not_named_as_one(outcome):
+    ask = partial(pv.estimate, cohort_graph(2, curve=True), risks()[0], A, outcome, censoring=C)
+    with pytest.raises(pv.DataError, match=r"every row with D1 = 1, .* in order of time"):
+        ask()
+
+
+def test_dropout_coded_the_other_way_round():
+    data = cohort(1000, 0, 2).eval("C1 = 1 - C1").eval("C2 = 1 - C2")
+    with pytest.raises(pv.DataError, match=r"C1 = 0 or C2 = 0, .* coded 1 for those lost"):
+        pv.estimate(cohort_graph(2), data, A, "Y", censoring=C)
+
+
+@pytest.mark.parametrize("curve", [False, True])
+def test_values_filled_in_after_a_loss_teach_the_models_nothing(curve):
+    data, graph = cohort(2000, 0, 2, curve=curve), cohort_graph(2, curve=curve)
+    later = [name for name in data if not name.endswith("1")]
+    filled = data.copy()
+    filled.loc[data.C1 == 1, later] = 0
+    empty, zeros = (
+        pv.estimate(graph, d, A, D if curve else ["Y"], censoring=C, nuisance="glm").to_frame()
+        for d in (data, filled)
+    )
+    np.testing.assert_allclose(zeros.estimate, empty.estimate, atol=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore::pyroverma.errors.PyrovermaWarning")
