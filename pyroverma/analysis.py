@@ -116,9 +116,10 @@ def _answer(
     for subgroup, rows in subgroups.split(as_frame(data), options):
         where = "Where " + ", ".join(f"{name} = {value}" for name, value in subgroup.items())
         try:
-            table = read(question, rows)
-            analyses = [analyse(question, table, y, everything) for y in question.outcomes]
-            groups.append((subgroup, present(question, analyses, everything, by_outcome)))
+            asked = question.within(subgroup)
+            table = read(asked, rows)
+            analyses = [analyse(asked, table, y, everything) for y in asked.outcomes]
+            groups.append((subgroup, present(asked, analyses, everything, by_outcome)))
         except DataError as error:
             if not subgroup or isinstance(error, OptionError):
                 raise

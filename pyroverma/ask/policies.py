@@ -1,7 +1,8 @@
 """Policies: what each treatment is set to."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -67,9 +68,24 @@ class Arm:
         described = ", ".join(f"{a}={setting}" for a, setting in policy.items())
         return Arm((described or "natural course") if name is None else name, policy)
 
+    def given(self, constants: Mapping[str, Any]) -> "Arm":
+        """For rows that all have the `constants`, which its rules then need not be handed."""
+        policy = dict(self.policy)
+        for treatment, rule in self.policy.items():
+            if isinstance(rule, Rule) and constants.keys() & rule.reads:
+                fixed = {name: constants[name] for name in rule.reads if name in constants}
+                varying = [name for name in rule.reads if name not in fixed]
+                policy[treatment] = Rule(varying, partial(_with_constants, rule, fixed))
+        return replace(self, policy=policy)
+
     @property
     def reads(self) -> list[str]:
         return [v for rule in self.policy.values() if isinstance(rule, Rule) for v in rule.reads]
+
+
+def _with_constants(rule: Rule, constants: Mapping[str, Any], rows: Any) -> Any:
+    rows = rows.assign(**constants)
+    return rule.fn(rows[[c for v in rule.reads for c in rows if c == v or c.startswith(f"{v}[")]])
 
 
 def _require_level(value: Any, expected: str) -> None:

@@ -1,7 +1,7 @@
 """A call's graph, names and options, checked and brought together."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -33,6 +33,10 @@ class Question:
         """Whether it sets one treatment to levels, for everyone."""
         plain = all(arm.is_level for arm in self.arms) and not self.options.among
         return plain and len(self.treatments) == 1
+
+    def within(self, subgroup: Mapping[str, Any]) -> "Question":
+        """As asked of one subgroup of `by=`."""
+        return replace(self, arms=tuple(arm.given(subgroup) for arm in self.arms))
 
     @cached_property
     def baseline(self) -> tuple[str, ...]:

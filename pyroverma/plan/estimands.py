@@ -187,9 +187,7 @@ def _bound(arm: Arm, table: Table) -> dict[str, Assignment]:
 
 def _columns_read(name: str, table: Table) -> tuple[Column, ...]:
     own = tuple(c for c in table.covariates if c.name == name or c.name.startswith(f"{name}["))
-    if not (found := table.blocks.get(name, own)):
-        raise OptionError(f"A rule reads {name}, which is constant within by=. Use covariates=.")
-    return found
+    return table.blocks.get(name, own)
 
 
 def _level(column: Column, level: Any, arm: Arm) -> int:

@@ -106,6 +106,15 @@ def test_subgroups_and_clusters(data):
     assert copies.se == pytest.approx(estimate(data, levels=0).se, rel=0.1)
 
 
+def test_a_rule_may_read_the_column_that_defines_the_subgroups(data):
+    table = data.assign(site=np.where(data.index % 2, "north", "south"))
+    local = pv.Rule(["site", "R1"], lambda d: (d.site == "north") & (d.R1 == 1))
+    found = estimate(table, policies={"local": {"T1": 1, "A1": local}}, by="site")
+    for site, setting in (("north", pv.Rule("R1", lambda d: d.R1)), ("south", 0)):
+        alone = estimate(table[table.site == site], levels={"T1": 1, "A1": setting})
+        assert found[site, "local"].estimate == pytest.approx(alone.estimate)
+
+
 def test_a_direct_effect_of_the_test_shows_the_g_formula(data):
     flipped = (data.T2 == 1) & (data.index % 2 == 0)
     with pytest.warns(pv.ConstraintWarning) as caught:
