@@ -110,6 +110,8 @@ def _sources(plan: Plan, data: Dataset) -> tuple[Source, Source, bool]:
             columns += [c for one in policy.values() for c in (one.column, *one.reads)]
         if all(c.discrete for c in columns):
             source = source.compress({c.name: c.size for c in columns})
+    elif kind is not Kind.ML and not data.units and all(c.discrete for c in data.columns.values()):
+        source = source.compress({name: c.size for name, c in data.columns.items()})
     return rows, source, even
 
 

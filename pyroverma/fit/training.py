@@ -25,6 +25,7 @@ class Training:
     records: Records
     folds: Folds | None
     rows: int
+    whole: bool
 
     @staticmethod
     def of(source: Source, data: Dataset, options: Options, crossed: bool) -> "Training":
@@ -39,11 +40,8 @@ class Training:
             folds = Folds.deal(
                 records, list(data.columns.values()), options.folds, options.seed, unit
             )
-        return Training(records, folds, data.rows)
-
-    @property
-    def whole(self) -> bool:
-        return self.rows <= MOST_TRAINING_ROWS
+        tallied = records is source.parts[0]  # into cells, which stand for every row
+        return Training(records, folds, data.rows, tallied or data.rows <= MOST_TRAINING_ROWS)
 
     def describe(
         self, models: Mapping[str, Any], learners: Iterable[Learner], name: str = "ml"

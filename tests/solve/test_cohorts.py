@@ -1,4 +1,5 @@
 from functools import cache, partial
+from itertools import combinations
 
 import dask.dataframe as dd
 import numpy as np
@@ -51,6 +52,25 @@ def test_either_half_of_the_models_may_be_wrong():
         found = estimate(data, nuisance=wrong)
         assert found.estimate == pytest.approx(truth(), abs=3.5 * found.se)
         assert abs(crude - truth()) > 5 * found.se
+
+
+@pytest.mark.parametrize("outcome", ["Y", D])
+def test_tallying_a_discrete_cohort_changes_nothing(outcome, monkeypatch):
+    rng, n = np.random.default_rng(0), 3000
+    data, risk = pd.DataFrame(index=range(n)), 0
+    for name in ["L1", "A1", "C1", "D1", "L2", "A2", "C2", "D2"]:
+        data[name] = (rng.random(n) < (0.4 if name[0] in "LA" else 0.1) + 0.1 * risk) * 1.0
+        risk = data[name] if name[0] in "LA" else risk
+    data["Y"] = (rng.random(n) < 0.3 + 0.2 * data.A2) * 1.0
+    data = data.drop(columns=D if outcome == "Y" else "Y")
+    for i, name in enumerate(data):
+        if name in C + D:
+            data.loc[data[name] == 1, data.columns[i + 1 :]] = np.nan
+    graph = "; ".join(f"{a} -> {b}" for a, b in combinations(data, 2))
+    call = partial(pv.estimate, graph, data, A, outcome, censoring=C)
+    tallied = call().to_frame()[["estimate", "se"]]
+    monkeypatch.setattr("pyroverma.read.records.Source.compress", lambda self, _: self)
+    assert tallied.to_numpy() == pytest.approx(call().to_frame()[["estimate", "se"]].to_numpy())
 
 
 def test_a_risk_curve():
