@@ -10,6 +10,7 @@ from pyroverma.errors import DataError, listing
 from pyroverma.functionals import influence
 from pyroverma.graph.mixed import visits_of
 from pyroverma.plan.planning import Plan, Purpose
+from pyroverma.plan.sequence_design import G_FORMULA
 from pyroverma.solve.moments import FIXED, VERMA
 from pyroverma.solve.sequences import SequenceEstimators
 from pyroverma.solve.solving import Estimators, Solution, is_supported
@@ -43,7 +44,7 @@ def supported(
                     f"{absent}, which an index value or a direction of {name} needs. Pass "
                     "unsupported='drop' to do without it, or 'extrapolate' to fill it from a model."
                 )
-    said = (_about_gaps(plan, solution.estimators[p], overlaps[p]) for p in involved)
+    said = (_about_gaps(plan, solution.estimators[p], overlaps[p], usable) for p in involved)
     return usable, list(dict.fromkeys(filter(None, said)))
 
 
@@ -64,20 +65,25 @@ def _does_without(found: Estimators, name: str) -> bool:
     return touched and not name.startswith(FIXED)
 
 
-def _about_gaps(plan: Plan, found: Estimators, overlap: Overlap) -> str:
+def _about_gaps(plan: Plan, found: Estimators, overlap: Overlap, names: tuple[str, ...]) -> str:
     """An empty cell deserves a warning only if it changes the estimator."""
     if not overlap.empty:
         return ""
     if plan.options.unsupported == "extrapolate":
         return f"{overlap.absences()} Whatever needs such a cell is pure extrapolation."
-    filled = _filled_share(found) if isinstance(found, TableEstimators) else 0.0
+    if isinstance(found, TableEstimators):
+        filled, much = _filled_share(found), _MUCH_FILLED
+    else:
+        roots = found.design.others[-(G_FORMULA in names)].roots
+        filled = max(min(1.0, sum(need.filled for need in found.needs[root])) for root in roots)
+        much = min(_MUCH_FILLED, float(found.sums.weight) ** -0.5)  # which can bias by about one se
     parts = []
     if plan.simple and (dropped := _dropped(found)):
         parts.append(f"Directions that need such a cell were dropped, as was {listing(dropped)}.")
-    if filled > _MUCH_FILLED:
+    if filled > much:
         parts.append(
-            f"About {filled:.0%} of the estimate rests on cells that are empty by chance, and "
-            "were filled from a model."
+            f"About {100 * filled:.{int(filled < 0.01)}f}% of the estimate rests on cells that are "
+            "empty by chance, and were filled from a model."
         )
     return " ".join([overlap.absences(), *parts]) if parts else ""
 

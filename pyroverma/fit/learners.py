@@ -8,13 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyroverma.fit.cell_means import CellMeans
 from pyroverma.fit.conditionals import Predictor
 from pyroverma.fit.designs import Additive, Design, Formula
 from pyroverma.fit.folds import Folds
 from pyroverma.fit.glm import Glm, fit_regressions
 from pyroverma.fit.smooth import Link, Smoother
 from pyroverma.fit.theirs import UsersLearner
-from pyroverma.read.grids import Grid, grid_shape
+from pyroverma.read.grids import Grid
 from pyroverma.read.records import POSITION, Groups, Records, Source
 from pyroverma.read.schema import Column
 
@@ -95,48 +96,6 @@ class GlmLearner:
 
     def regress(self, records: Records, response: Tensor) -> Predictor:
         return self._fit(replace(records, features=response), Glm(Column(""), self.design, True))
-
-
-@dataclass(frozen=True)
-class CellMeans:
-    """The mean in each cell of discrete inputs, and the overall mean in a cell with no rows."""
-
-    inputs: tuple[Column, ...]
-    cells: Tensor | None = None  # sorted
-    means: Tensor | None = None  # (cell + 1, output)
-
-    def _code(self, grid: Grid) -> Tensor:
-        code = torch.zeros(grid_shape(self.inputs, grid), dtype=torch.long)
-        for column in self.inputs:
-            code = code * column.size + grid[column.name]
-        return code
-
-    def _place(self, grid: Grid) -> Tensor:
-        assert self.cells is not None
-        code = self._code(grid)
-        place = torch.searchsorted(self.cells, code).clamp_max(len(self.cells) - 1)
-        return torch.where(self.cells[place] == code, place, len(self.cells))
-
-    def classify(self, records: Records, column: Column) -> "CellMeans":
-        levels = torch.nn.functional.one_hot(records.columns[column.name], column.size)
-        return self.regress(records, levels.double())
-
-    def regress(self, records: Records, response: Tensor) -> "CellMeans":
-        cells, member = (
-            self._code(records.grid())[0].expand(len(records)).unique(return_inverse=True)
-        )
-        terms = torch.nn.functional.pad(response, (1, 0), value=1.0) * records.weight[:, None]
-        sums = terms.new_zeros(len(cells), terms.shape[1]).index_add_(0, member, terms)
-        sums = torch.cat([sums, sums.sum(0, keepdim=True)])
-        return replace(self, cells=cells, means=sums[:, 1:] / sums[:, :1])
-
-    def __call__(self, grid: Grid) -> Tensor:
-        assert self.means is not None
-        return self.means[self._place(grid)]
-
-    def unseen(self, grid: Grid) -> Tensor:
-        assert self.cells is not None
-        return self._place(grid) == len(self.cells)
 
 
 @dataclass(frozen=True)

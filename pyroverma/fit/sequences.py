@@ -121,7 +121,8 @@ class SequenceFitter:
             units = Units(design.basis.center, design.basis.scale)
         vertex = next((v for v in nuisance.over if v in self.options.models), "")
         learner = self._learner(nuisance, nuisance, vertex, records, units)
-        if (column := self.outcome_of(nuisance)) and column.size == 2 and design.basis is not None:
+        column = None if self.kind is Kind.SATURATED else self.outcome_of(nuisance)
+        if column and column.size == 2 and design.basis is not None:
             predictor: Predictor = _OfClasses(
                 learner.classify(records, column), design.basis.target
             )

@@ -14,7 +14,7 @@ BEYOND_CHANCE = 15  # rows that an empty cell would have, under independence, to
 _MOST_SEARCHED = 1 << 14  # cells: in a larger table only pairs are searched
 
 
-def forbidden(counts: Tensor, strict: bool) -> Tensor | None:
+def forbidden(counts: Tensor, strict: bool, depth: int = 2) -> Tensor | None:
     """The cells that stop an estimator if they are empty, or None if all do.
 
     In a large table some cells are empty by chance alone. Unless `strict`, a model stands
@@ -23,7 +23,7 @@ def forbidden(counts: Tensor, strict: bool) -> Tensor | None:
     """
     if strict or counts.numel() <= SMALL_TABLE or counts.dim() <= 2:
         return None
-    found = structural(counts)
+    found = structural(counts, depth)
     if not counts.all():
         for pair in combinations(range(counts.dim()), 2):
             found |= (
@@ -32,11 +32,11 @@ def forbidden(counts: Tensor, strict: bool) -> Tensor | None:
     return found
 
 
-def never(counts: Tensor) -> list[Tensor]:
-    """Masks, which broadcast, of the levels of the last axis that one, two or all others rule out.
+def never(counts: Tensor, depth: int = 2) -> list[Tensor]:
+    """Masks, which broadcast, of the levels of the last axis that other values rule out.
 
-    A level must be absent where it would be expected even at the least of its rates under one
-    condition fewer.
+    The values of up to `depth` axes are tried together, and of all. A level must be absent where
+    it would be expected even at the least of its rates under one condition fewer.
     """
     last, found = counts.dim() - 1, []
 
@@ -48,7 +48,7 @@ def never(counts: Tensor) -> list[Tensor]:
     def rate(axes: tuple[int, ...]) -> Tensor:
         return margin(axes) / margin(axes).sum(last, keepdim=True).clamp_min(1e-300)
 
-    for size in sorted({1, 2, last} if counts.numel() <= _MOST_SEARCHED else {1}):
+    for size in sorted({*range(1, depth + 1), last} if counts.numel() <= _MOST_SEARCHED else {1}):
         for axes in combinations(range(last), size) if size and not counts.all() else ():
             if (absent := margin(axes) == 0).any():
                 least = reduce(torch.minimum, map(rate, combinations(axes, size - 1)))
@@ -57,11 +57,11 @@ def never(counts: Tensor) -> list[Tensor]:
     return found
 
 
-def structural(counts: Tensor) -> Tensor:
+def structural(counts: Tensor, depth: int = 2) -> Tensor:
     """The empty cells that chance can hardly explain. The axes are in the order of time."""
     found = torch.zeros(counts.shape, dtype=torch.bool)
     for last in range(1, counts.dim()):
-        for mask in never(counts.reshape(*counts.shape[: last + 1], -1).sum(-1)):
+        for mask in never(counts.reshape(*counts.shape[: last + 1], -1).sum(-1), depth):
             found |= mask.view(*mask.shape, *[1] * (counts.dim() - 1 - last))
     return found
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pyroverma.fit.learners import CellMeans
+from pyroverma.fit.cell_means import FittedCells
 from pyroverma.fit.predictions import Predicted
 from pyroverma.fit.support import BEYOND_CHANCE
 from pyroverma.functionals.contraction import Factor, contract
@@ -23,22 +23,30 @@ _SMOOTHING = 0.01
 
 @dataclass(frozen=True)
 class Need:
-    """`by`, (functional, batch), marks those that need the cell. `vertex` is the last one set."""
+    """`by`, (functional, batch), marks those that cannot do without the cell. `vertex` is the last
+    one set. Where cells are empty by chance, `filled` is the weight that rests on their stand-ins.
+    """
 
     cell: str
     vertex: str
     by: Tensor
+    filled: float = 0.0
 
 
-def needs(rows: Predicted, expansion: Expansion, strict: bool) -> dict[Step, list[Need]]:
-    """For each root, its needs from the earliest on."""
+def needs(
+    rows: Predicted, expansion: Expansion, strict: bool, fill: bool
+) -> dict[Step, list[Need]]:
+    """For each root, its needs from the earliest on.
+
+    `strict` holds any empty cell against a learner; `fill` forgives cell means those of chance.
+    """
     return {
-        root: [n for part in parts[::-1] for n in _needs(rows, part, strict)]
+        root: [n for part in parts[::-1] for n in _needs(rows, part, strict, fill)]
         for root, (_, parts) in expansion.items()
     }
 
 
-def _needs(rows: Predicted, part: Correction, strict: bool) -> Iterator[Need]:
+def _needs(rows: Predicted, part: Correction, strict: bool, fill: bool) -> Iterator[Need]:
     design, nuisance, axes = rows.design, part.step.nuisance, axes_of(part.step)
     if not axes:
         return
@@ -53,8 +61,10 @@ def _needs(rows: Predicted, part: Correction, strict: bool) -> Iterator[Need]:
     predictor, grid = rows.models[nuisance].predictor, rows.grid(axes)
     if not varied:
         return
-    if isinstance(predictor, CellMeans):
-        holes, least = [(predictor.inputs, predictor.unseen(grid))], 1e-9
+    if isinstance(predictor, FittedCells):
+        unseen, least = predictor.unseen(grid), 1e-9
+        barred = predictor.beyond_chance(grid) if fill and unseen.any() else unseen
+        holes = [(predictor.inputs, barred, True), (predictor.inputs, unseen & ~barred, False)]
     else:
         small = math.prod(c.size for c in inputs) <= SMALL_TABLE
         pairs = [
@@ -68,23 +78,26 @@ def _needs(rows: Predicted, part: Correction, strict: bool) -> Iterator[Need]:
             (cs, _empty(cs, rows, weight, strict)) for cs in [*pairs, *[tuple(inputs)] * small]
         ]
         holes = [
-            (cs, empty[tuple(grid[c.name] for c in cs)]) for cs, empty in tables if empty.any()
+            (cs, empty[tuple(grid[c.name] for c in cs)], True)
+            for cs, empty in tables
+            if empty.any()
         ]
         least = _SMOOTHING
     names, shape = tuple(axis for _, axis in axes), (1, *rows.sizes(axes))
     share = rows.records.weight * ~ended / rows.records.weight.sum()
-    for columns, hole in holes:
+    for columns, hole, fatal in holes:
         if not hole.any():
             continue
         size = Factor(part.need.axes, part.need.values.abs())
         marked = Factor(names, hole.expand(shape)[None].double())
         mass = contract([size, marked], [a for a in size.axes if a not in names]).over(names)
         mass = mass * share.view(-1, *[1] * len(names))
-        if (by := mass.flatten(2).sum(2) > least).any():
+        total = mass.flatten(2).sum(2)
+        if (by := total > least).any():
             worst = int(mass[by][0].argmax())
             cell = {c: int(grid[c.name].expand(shape).flatten()[worst]) for c in columns}
             text = ", ".join(f"{c.name} = {(c.labels or ())[level]}" for c, level in cell.items())
-            yield Need(text, varied[-1].name, by)
+            yield Need(text, varied[-1].name, by & fatal, 0.0 if fatal else float(total.max()))
 
 
 def _empty(columns: Sequence[Column], rows: Predicted, weight: Tensor, strict: bool) -> Tensor:

@@ -104,10 +104,13 @@ def solve_sequences(
             partial(_light(scorer).sums, groups=source.groups.count, clusters=data.units),
             scorer.chunk(),
         )
-    lacking = needs(rows, expansion, options.unsupported == "raise")
+    strict = options.unsupported == "raise"
+    fill = options.nuisance == "auto" and not strict and not data.fractional
+    lacking = needs(rows, expansion, strict, fill)
     sizes, gap = tuple(map(len, outputs[0])), None
     usable = sum(sizes[: len(sizes) - len(design.independences)])
-    if any(lacking.values()) and options.unsupported != "extrapolate":
+    stopped = any(need.by.any() for found in lacking.values() for need in found)
+    if stopped and options.unsupported != "extrapolate":
         flags = {root: flagged(lacking[root], value) for root, (value, _) in expansion.items()}
         blocks = as_outputs(design, flags, design.contrasts.abs())
         marks = torch.cat([b.repeat(size // len(b)) for b, size in zip(blocks, sizes)])

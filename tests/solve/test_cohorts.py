@@ -54,6 +54,47 @@ def test_either_half_of_the_models_may_be_wrong():
         assert abs(crude - truth()) > 5 * found.se
 
 
+def complete_graph(data):
+    return "; ".join(f"{a} -> {b}" for a, b in combinations(data, 2))
+
+
+def three_visits(n, binary):
+    """Each treatment adds 0.1 to the mean of Y, and each measurement 0.2."""
+    rng, data = np.random.default_rng(0), pd.DataFrame()
+    for name in ["X", "L1", "A1", "L2", "A2", "L3", "A3"]:
+        data[name] = rng.integers(0, 2, n)
+    mean = 0.1 * (data.A1 + data.A2 + data.A3) + 0.2 * (data.L1 + data.L2 + data.L3)
+    data["C"] = (rng.random(n) < 0.05) * 1
+    data["Y"] = (rng.random(n) < mean) * 1.0 if binary else rng.normal(mean, 0.1)
+    return data.assign(Y=data.Y.mask(data.C == 1))
+
+
+def always(data, **options):
+    return pv.estimate(
+        complete_graph(data), data, ["A1", "A2", "A3"], "Y", levels=1, censoring="C", **options
+    )
+
+
+@pytest.mark.parametrize("binary", [True, False])
+def test_a_protocol_that_rules_the_policy_out_is_named(binary):
+    data = three_visits(8000, binary)
+    data.loc[data.eval("L1 + L2 + L3 == 3"), "A3"] = 0
+    with pytest.raises(pv.DataError, match=r"visit 3.*L1 = 1.*L2 = 1.*L3 = 1, A3 = 1"):
+        always(data)
+
+
+@pytest.mark.parametrize("binary", [True, False])
+def test_a_history_that_is_empty_by_chance_is_filled_from_a_model_and_said(binary):
+    data = three_visits(2500, binary)
+    data.loc[data.eval("X + L1 + L2 + L3 + A1 + A2 == 6"), "A3"] = 0
+    with pytest.warns(pv.PositivityWarning, match=r"About [5-7]% .* filled from a model"):
+        found = always(data)
+    assert found.estimate == pytest.approx(0.6, abs=3 * found.se)
+    for options in ({"nuisance": "saturated"}, {"unsupported": "raise"}):
+        with pytest.raises(pv.DataError, match="visit 3"):
+            always(data, **options)
+
+
 @pytest.mark.parametrize("outcome", ["Y", D])
 def test_tallying_a_discrete_cohort_changes_nothing(outcome, monkeypatch):
     rng, n = np.random.default_rng(0), 3000
@@ -66,8 +107,7 @@ def test_tallying_a_discrete_cohort_changes_nothing(outcome, monkeypatch):
     for i, name in enumerate(data):
         if name in C + D:
             data.loc[data[name] == 1, data.columns[i + 1 :]] = np.nan
-    graph = "; ".join(f"{a} -> {b}" for a, b in combinations(data, 2))
-    call = partial(pv.estimate, graph, data, A, outcome, censoring=C)
+    call = partial(pv.estimate, complete_graph(data), data, A, outcome, censoring=C)
     tallied = call().to_frame()[["estimate", "se"]]
     monkeypatch.setattr("pyroverma.read.records.Source.compress", lambda self, _: self)
     assert tallied.to_numpy() == pytest.approx(call().to_frame()[["estimate", "se"]].to_numpy())
