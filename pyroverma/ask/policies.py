@@ -65,8 +65,11 @@ class Arm:
             if not isinstance(setting, Rule):
                 _require_level(setting, f"{treatment} is set to a level or a pv.Rule(reads, fn)")
         policy = {a: policy[a] for a in treatments if a in policy}
-        described = ", ".join(f"{a}={setting}" for a, setting in policy.items())
-        return Arm((described or "natural course") if name is None else name, policy)
+        return Arm(_described(policy) if name is None else name, policy)
+
+    @property
+    def name(self) -> Any:
+        return _described(self.policy) if self.is_level else self.label
 
     def given(self, constants: Mapping[str, Any]) -> "Arm":
         """For rows that all have the `constants`, which its rules then need not be handed."""
@@ -81,6 +84,10 @@ class Arm:
     @property
     def reads(self) -> list[str]:
         return [v for rule in self.policy.values() if isinstance(rule, Rule) for v in rule.reads]
+
+
+def _described(policy: Policy) -> str:
+    return ", ".join(f"{a}={setting}" for a, setting in policy.items()) or "natural course"
 
 
 def _with_constants(rule: Rule, constants: Mapping[str, Any], rows: Any) -> Any:

@@ -120,7 +120,7 @@ def _policy_refusal(plan: Plan, found: Estimators, label: int) -> str:
     else:
         cells = _table_cells(found, place + bool(estimands.among), suspects)
     for arms, vertex, cell in cells:
-        named = listing((repr(estimands.arms[i].label) for i in arms), separator=" or ")
+        named = listing((repr(estimands.arms[i].name) for i in arms), separator=" or ")
         digits = re.search(r"\d+$", vertex)
         visit = visits_of(plan.graph).get(vertex, digits and digits[0])
         when = f"at visit {visit} ({vertex})" if visit else f"at {vertex}"

@@ -7,12 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from pyroverma.fit.support import forbidden
+from pyroverma.fit.support import PROTOCOL_DEPTH, forbidden
 from pyroverma.read.grids import Grid, grid_shape
 from pyroverma.read.records import Records
 from pyroverma.read.schema import Column
-
-_CONDITIONS = 4  # of a protocol that rules a treatment out, as far as they are looked for
 
 
 @dataclass(frozen=True)
@@ -65,7 +63,7 @@ class FittedCells:
     def _forbidden(self) -> Tensor | None:
         counts = self.counts.new_zeros([c.size for c in self.inputs])
         counts.view(-1)[self.cells] = self.counts
-        mask = forbidden(counts, strict=False, depth=_CONDITIONS)
+        mask = forbidden(counts, strict=False, depth=PROTOCOL_DEPTH)
         return None if mask is None else mask.flatten()
 
     def _code(self, grid: Grid) -> Tensor:

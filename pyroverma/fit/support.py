@@ -11,7 +11,8 @@ from pyroverma.plan.kinds import SMALL_TABLE
 from pyroverma.read.schema import Column
 
 BEYOND_CHANCE = 15  # rows that an empty cell would have, under independence, to be structural
-_MOST_SEARCHED = 1 << 14  # cells: in a larger table only pairs are searched
+MOST_SEARCHED = 1 << 14  # cells: in a larger table only pairs are searched
+PROTOCOL_DEPTH = 4  # the most conditions that are looked for, in a rule that bars a treatment
 
 
 def forbidden(counts: Tensor, strict: bool, depth: int = 2) -> Tensor | None:
@@ -48,7 +49,7 @@ def never(counts: Tensor, depth: int = 2) -> list[Tensor]:
     def rate(axes: tuple[int, ...]) -> Tensor:
         return margin(axes) / margin(axes).sum(last, keepdim=True).clamp_min(1e-300)
 
-    for size in sorted({*range(1, depth + 1), last} if counts.numel() <= _MOST_SEARCHED else {1}):
+    for size in sorted({*range(1, depth + 1), last} if counts.numel() <= MOST_SEARCHED else {1}):
         for axes in combinations(range(last), size) if size and not counts.all() else ():
             if (absent := margin(axes) == 0).any():
                 least = reduce(torch.minimum, map(rate, combinations(axes, size - 1)))

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from pyroverma.ask.options import Options
 from pyroverma.fit.cell_means import FittedCells
 from pyroverma.fit.predictions import Predicted
-from pyroverma.fit.support import BEYOND_CHANCE
+from pyroverma.fit.support import BEYOND_CHANCE, MOST_SEARCHED, PROTOCOL_DEPTH, never
 from pyroverma.functionals.contraction import Factor, contract
 from pyroverma.functionals.sequential import Correction, axes_of
 from pyroverma.graph.sequence import Step
@@ -19,6 +20,7 @@ from pyroverma.solve.regressions import Expansion
 
 # A learner gives even an impossible level some chance, so a little need is only its smoothing.
 _SMOOTHING = 0.01
+Mask = tuple[Sequence[Column], Tensor]
 
 
 @dataclass(frozen=True)
@@ -33,20 +35,18 @@ class Need:
     filled: float = 0.0
 
 
-def needs(
-    rows: Predicted, expansion: Expansion, strict: bool, fill: bool
-) -> dict[Step, list[Need]]:
-    """For each root, its needs from the earliest on.
-
-    `strict` holds any empty cell against a learner; `fill` forgives cell means those of chance.
-    """
+def needs(rows: Predicted, expansion: Expansion, options: Options) -> dict[Step, list[Need]]:
+    """For each root, its needs from the earliest on."""
+    searched: dict[object, list[Mask]] = {}
     return {
-        root: [n for part in parts[::-1] for n in _needs(rows, part, strict, fill)]
+        root: [n for part in parts[::-1] for n in _needs(rows, part, options, searched)]
         for root, (_, parts) in expansion.items()
     }
 
 
-def _needs(rows: Predicted, part: Correction, strict: bool, fill: bool) -> Iterator[Need]:
+def _needs(
+    rows: Predicted, part: Correction, options: Options, searched: dict[object, list[Mask]]
+) -> Iterator[Need]:
     design, nuisance, axes = rows.design, part.step.nuisance, axes_of(part.step)
     if not axes:
         return
@@ -61,25 +61,20 @@ def _needs(rows: Predicted, part: Correction, strict: bool, fill: bool) -> Itera
     predictor, grid = rows.models[nuisance].predictor, rows.grid(axes)
     if not varied:
         return
+    strict = options.unsupported == "raise"
+    holes: list[tuple[Sequence[Column], Tensor, bool]]  # and whether each stops the estimate
     if isinstance(predictor, FittedCells):
+        fill = options.nuisance == "auto" and not strict and not design.table.data.fractional
         unseen, least = predictor.unseen(grid), 1e-9
         barred = predictor.beyond_chance(grid) if fill and unseen.any() else unseen
         holes = [(predictor.inputs, barred, True), (predictor.inputs, unseen & ~barred, False)]
     else:
-        small = math.prod(c.size for c in inputs) <= SMALL_TABLE
-        pairs = [
-            (v, a) if v != a else (a,)
-            for a in varied
-            for v in inputs[: inputs.index(a) + 1]
-            + [c for c in inputs[inputs.index(a) + 1 :] if c not in varied]
-        ]
-        weight = rows.records.weight * present
-        tables = [
-            (cs, _empty(cs, rows, weight, strict)) for cs in [*pairs, *[tuple(inputs)] * small]
-        ]
+        if (key := (nuisance.inputs, *(c.name for c in varied))) not in searched:
+            people = present.double() if options.weights else rows.records.weight * present
+            searched[key] = list(_empty_tables(rows, inputs, varied, people, strict))
         holes = [
             (cs, empty[tuple(grid[c.name] for c in cs)], True)
-            for cs, empty in tables
+            for cs, empty in searched[key]
             if empty.any()
         ]
         least = _SMOOTHING
@@ -100,12 +95,38 @@ def _needs(rows: Predicted, part: Correction, strict: bool, fill: bool) -> Itera
             yield Need(text, varied[-1].name, by & fatal, 0.0 if fatal else float(total.max()))
 
 
-def _empty(columns: Sequence[Column], rows: Predicted, weight: Tensor, strict: bool) -> Tensor:
+def _empty_tables(
+    rows: Predicted, inputs: list[Column], varied: list[Column], weight: Tensor, strict: bool
+) -> Iterator[Mask]:
+    """Masks, each over a few columns, of the combinations that a learner was never shown."""
+
+    def counts(columns: Sequence[Column]) -> Tensor:
+        sizes = {c.name: c.size for c in columns}
+        code = rows.records.code(sizes)
+        return code.bincount(weight, math.prod(sizes.values())).view(*sizes.values())
+
+    estimands = rows.design.estimands
+    treatments = {a for policy in estimands.policies for a in policy} if estimands else set()
+    # For one treatment, a stratum of the covariates that lacks a level is a matter of overlap.
+    timed = len(treatments - {*rows.design.losses}) > 1
+    strata = [c for c in rows.design.table.covariates if c.discrete and timed]
+    for a in varied:
+        past = inputs[: inputs.index(a) + 1]
+        for v in past + [c for c in inputs[len(past) :] if c not in varied]:
+            pair = (v, a) if v != a else (a,)
+            yield pair, _empty(counts(pair), strict)
+        small = (
+            cs for cs in (strata + past, past) if math.prod(c.size for c in cs) <= MOST_SEARCHED
+        )
+        if a.name in treatments and (history := next(small, None)):
+            for mask in never(counts(history), PROTOCOL_DEPTH):
+                yield [c for c, size in zip(history, mask.shape) if size > 1], mask.squeeze()
+    if math.prod(c.size for c in inputs) <= SMALL_TABLE:
+        yield inputs, _empty(counts(inputs), strict)
+
+
+def _empty(counts: Tensor, strict: bool) -> Tensor:
     """The cells that have no row, beyond what chance explains."""
-    sizes = {c.name: c.size for c in columns}
-    counts = (
-        rows.records.code(sizes).bincount(weight, math.prod(sizes.values())).view(*sizes.values())
-    )
     expected = counts.sum()
     for axis in range(counts.dim()) if counts.dim() > 1 else ():
         others = [d for d in range(counts.dim()) if d != axis]

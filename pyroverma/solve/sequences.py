@@ -104,9 +104,7 @@ def solve_sequences(
             partial(_light(scorer).sums, groups=source.groups.count, clusters=data.units),
             scorer.chunk(),
         )
-    strict = options.unsupported == "raise"
-    fill = options.nuisance == "auto" and not strict and not data.fractional
-    lacking = needs(rows, expansion, strict, fill)
+    lacking = needs(rows, expansion, options)
     sizes, gap = tuple(map(len, outputs[0])), None
     usable = sum(sizes[: len(sizes) - len(design.independences)])
     stopped = any(need.by.any() for found in lacking.values() for need in found)

@@ -75,12 +75,39 @@ def always(data, **options):
     )
 
 
-@pytest.mark.parametrize("binary", [True, False])
-def test_a_protocol_that_rules_the_policy_out_is_named(binary):
+@pytest.mark.parametrize(
+    ("binary", "nuisance"), [(True, "auto"), (False, "auto"), (True, "glm"), (False, "ml")]
+)
+def test_a_protocol_that_rules_the_policy_out_is_named(binary, nuisance):
     data = three_visits(8000, binary)
     data.loc[data.eval("L1 + L2 + L3 == 3"), "A3"] = 0
-    with pytest.raises(pv.DataError, match=r"visit 3.*L1 = 1.*L2 = 1.*L3 = 1, A3 = 1"):
+    with pytest.raises(pv.DataError, match=r"A3=1'.*visit 3.*L1 = 1.*L2 = 1.*L3 = 1, A3 = 1"):
+        always(data, nuisance=nuisance)
+
+
+def test_a_protocol_is_found_beside_a_continuous_covariate():
+    data = three_visits(2000, True).assign(X=lambda d: np.sin(d.index))
+    data.loc[data.eval("L1 + L2 + L3 == 3"), "A3"] = 0
+    with pytest.raises(pv.DataError, match=r"\(L1 = 1, L2 = 1, L3 = 1, A3 = 1\)"):
         always(data)
+
+
+def test_a_few_heavy_weights_make_no_protocol():
+    data = three_visits(1000, True)
+    stratum = data.query("L1 + L2 + L3 == 3")
+    few = stratum.query("A3 == 0")[:6]
+    data = pd.concat([data.drop(stratum.index), few])
+    weighted = data.assign(w=np.where(data.index.isin(few.index), 20, 1))
+    found = pv.estimate(
+        complete_graph(data),
+        weighted,
+        ["A1", "A2", "A3"],
+        "Y",
+        levels=1,
+        censoring="C",
+        weights="w",
+    )
+    assert found.estimate == pytest.approx(0.6, abs=3 * found.se)
 
 
 @pytest.mark.parametrize("binary", [True, False])
