@@ -33,7 +33,7 @@ def simplify(question: Question, table: Table, outcome: str) -> Simplified:
     graph = found.graph
     later = graph.descendants([*found.losses, *found.events])
     baseline = [v for v in question.baseline if v not in later]
-    if not (absorbed := _absorbed(question, table, graph, outcome, baseline)):
+    if not (absorbed := _absorbed(question, found, outcome, baseline)):
         return found
     moved = graph.ordered(absorbed)
     table = replace(
@@ -104,9 +104,10 @@ def _joined(graph: ADMG, edges: list[tuple[str, str]]) -> ADMG:
 
 
 def _absorbed(
-    question: Question, table: Table, graph: ADMG, outcome: str, baseline: list[str]
+    question: Question, simple: Simplified, outcome: str, baseline: list[str]
 ) -> frozenset[str]:
     """The baseline vertices that need no model, as the rows serve for their law."""
+    graph, table = simple.graph, simple.table
     nuisance, n = question.options.nuisance, table.data.n
     continuous = [v for v in baseline if not table.discrete(v)]
     core = graph.ancestors(outcome)
@@ -125,7 +126,7 @@ def _absorbed(
         candidates = continuous + discrete
     else:
         return frozenset()
-    shape = Intervention.of(dict.fromkeys(question.treatments), outcome)
+    shape = Intervention.of(dict.fromkeys([*question.treatments, *simple.losses]), outcome)
     functional = (
         None
         if question.options.among or not question.simple

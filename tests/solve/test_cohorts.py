@@ -246,6 +246,18 @@ def test_missing_at_random():
     assert "missing at random" in found.summary()
 
 
+@pytest.mark.parametrize("drawn", [False, True])
+def test_a_loss_makes_no_hedge_of_the_napkin(drawn):
+    model, rng = pv.load_model("napkin"), np.random.default_rng(0)
+    data = model.sample(4000, seed=0).assign(X=rng.normal(size=4000))
+    data["C"] = (rng.random(4000) < expit(data.W + data.A - 2)) * 1
+    data["Y"] = data.Y.mask(data.C == 1)
+    graph = f"{model.admg}" + "; {W, A} -> C" * drawn
+    options = {"censoring": "C"} if drawn else {"missing": "at_random"}
+    found = pv.estimate(graph, data, "A", "Y", covariates="X", **options)
+    assert found.estimate == pytest.approx(pv.oracle(model, "A", "Y").truth, abs=3 * found.se)
+
+
 def test_sampling_weights_give_the_weighted_means_and_their_variance():
     rng = np.random.default_rng(0)
     data = pd.DataFrame(
