@@ -101,7 +101,7 @@ class Answer:
     functional: Functional | None
     options: Options
     equation_residual: float | None
-    lost: Mapping[str, int]
+    lost: Mapping[str, float]
     _held_out: tuple[dict[str, Any], ...]
     _solved: Solved
     _places: tuple[int, ...]

@@ -107,7 +107,7 @@ def gain(e: Answer) -> str:
 def losses(e: Answer) -> str:
     return listing(
         (
-            f"{count:,} {'at' if name in e.options.censoring else 'with'} {name}"
+            f"{count:,.10g} {'at' if name in e.options.censoring else 'with'} {name}"
             for name, count in e.lost.items()
         ),
         40,

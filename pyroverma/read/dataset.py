@@ -38,7 +38,7 @@ class Dataset:
     fractional: bool = False
     least_count: float = 1.0
     gaps: Gaps = field(default_factory=Gaps)
-    lost: Mapping[str, int] = field(default_factory=dict)
+    lost: Mapping[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     notices: tuple[Notice, ...] = ()
 
@@ -51,6 +51,7 @@ class _Summary(NamedTuple):
     weight: float
     fractional: bool
     least: float
+    lost: dict[str, float]
 
 
 def hints_for(frame: Any, name: str, column: Any, role: Role, options: Options) -> Hints:
@@ -180,11 +181,7 @@ def load(
         raise DataError(
             f"{cluster or weight} has one value, and an interval needs several clusters."
         )
-    lost = {name: tallies["first", name] for name in design.losses}
-    lost |= {
-        f: round(sum((s.levels or {}).get(1, 0) for s in surveys[f]) * n / total)
-        for f in design.flags.values()
-    }
+    lost = {name: sum(s.lost[name] for s in summaries) for name in pattern.losses}
     return Dataset(
         columns,
         parts,
@@ -195,7 +192,7 @@ def load(
         bool(options.counts) and any(s.fractional for s in summaries),
         min(s.least for s in summaries) if options.counts else 1.0,
         pattern,
-        lost,
+        {name: count if count % 1 else int(count) for name, count in lost.items()},
         tuple(notes),
         tuple(notices),
     )
@@ -273,6 +270,7 @@ def _summarise(
 ) -> _Summary:
     arrays, missing, dropped = _complete(arrays, pattern, options)
     weight, rows = weights_of(arrays, options), len(next(iter(arrays.values())))
+    people = np.True_ if weight is None else weight if options.counts else weight > 0
     return _Summary(
         {name: survey(arrays[name], weight, role) for name, role in roles.items()},
         missing,
@@ -281,6 +279,7 @@ def _summarise(
         rows if weight is None else float(weight.sum()),
         weight is not None and bool((weight % 1).any()),
         1.0 if weight is None else float(weight[weight > 0].min(initial=np.inf)),
+        {name: (first * people).sum().item() for name, first in pattern.lost(arrays).items()},
     )
 
 

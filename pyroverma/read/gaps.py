@@ -160,6 +160,14 @@ class Gaps:
                 unexplained[name] = hole
         return filled, unexplained
 
+    def lost(self, filled: Arrays) -> dict[str, np.ndarray]:
+        """The rows that are first lost at each loss, and those that lack each outcome."""
+        found, earlier = {}, np.zeros(len(next(iter(filled.values()))), bool)
+        for loss in self.design.losses:
+            found[loss] = equals(filled[loss], 1) & ~earlier
+            earlier |= found[loss]
+        return found | {flag: equals(filled[flag], 1) for flag in self.design.flags.values()}
+
     def event(self, named: Any) -> Any:
         """The label whose probability is wanted, as the outcomes are now coded."""
         return (0 if self.design.survival else None) if self.design.asked else named

@@ -246,6 +246,17 @@ def test_missing_at_random():
     assert "missing at random" in found.summary()
 
 
+@pytest.mark.parametrize("total", [1, 1000])
+@pytest.mark.parametrize("options", [{"censoring": "C"}, {"missing": "at_random"}])
+def test_losses_are_counted_in_people_however_few(total, options):
+    law = pd.DataFrame({"A": [0, 0, 0, 1, 1, 1], "C": [0, 0, 1] * 2, "Y": [0, 1, np.nan] * 2})
+    law["p"] = np.array([300, 100, 100, 100, 300, 100]) / (1000 / total)
+    graph = "A -> Y" + "; A -> C" * ("censoring" in options)
+    found = pv.estimate(graph, law, "A", "Y", counts="p", inference="wald", **options)
+    assert found.estimate == pytest.approx(0.5)
+    assert list(found.lost.values()) == pytest.approx([0.2 * total])
+
+
 @pytest.mark.parametrize("drawn", [False, True])
 def test_a_loss_makes_no_hedge_of_the_napkin(drawn):
     model, rng = pv.load_model("napkin"), np.random.default_rng(0)
