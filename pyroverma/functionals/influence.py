@@ -7,6 +7,7 @@ outcome the term is h · {g(Y) − E[g(Y) | parents]}.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 
 import numpy as np
 import torch
@@ -179,14 +180,31 @@ def pseudo_outcomes(
     is the one-step estimate.
     """
     law, row = linear.law, observed.row
-    total = (weights @ linear.values.unsqueeze(-1)).squeeze(-1)[:, row]
-    slope = None
+    plug_in = (weights @ linear.values.unsqueeze(-1)).squeeze(-1)
+    lookups, terms, slope = [(plug_in, row)], [], None
     for vertex in linear.gradients:
-        h = scores(linear, weights, vertex).transpose(2, 3)[:, row, observed.cell(law, vertex)]
-        expected = observed.conditional(law, vertex)
-        if law.tables[vertex].covariance is None:
-            seen = torch.nn.functional.one_hot(observed.levels[vertex], expected.shape[-1])
+        table, cell = law.tables[vertex], observed.cell(law, vertex)
+        h = scores(linear, weights, vertex)
+        _, rows, _, cells, levels = h.shape
+        if table.covariance is None and rows * cells < len(row):  # centre once for each cell
+            h = h - (h * table.flat(table.values, 1).unsqueeze(2)).sum(-1, keepdim=True)
+            place = (row * cells + cell) * levels + observed.levels[vertex]
+            lookups.append((h.movedim(2, -1).flatten(1, 3), place))
+            continue
+        h = h.transpose(2, 3)[:, row, cell]
+        if table.covariance is None:
+            seen = torch.nn.functional.one_hot(observed.levels[vertex], levels)
         else:
             seen, slope = observed.features, h
-        total = total + (h * (seen - expected).unsqueeze(2)).sum(-1)
-    return total, slope
+        terms.append((h * (seen - observed.conditional(law, vertex)).unsqueeze(2)).sum(-1))
+    return sum(terms, _looked_up(lookups)), slope
+
+
+def _looked_up(lookups: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
+    """The sum of `table[:, place]` over the pairs, without a tensor for each."""
+    tables, places = zip(*lookups)
+    starts = accumulate((table.shape[1] for table in tables), initial=0)
+    bags = torch.stack([place + start for place, start in zip(places, starts)], 1)
+    stacked = torch.cat(tables, 1).transpose(0, 1)
+    found = torch.nn.functional.embedding_bag(bags, stacked.flatten(1), mode="sum")
+    return found.unflatten(1, stacked.shape[1:]).transpose(0, 1)
