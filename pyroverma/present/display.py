@@ -66,7 +66,7 @@ def arms(e: Answer) -> pd.DataFrame:
 def _warned(texts: list[str], spelt_out: bool) -> list[str]:
     if spelt_out or not texts:
         return [_line("WARNING", text) for text in texts]
-    return [_line("WARNING", f"see the {len(texts)} given on standard error")]
+    return [_line("WARNING", f"{len(texts)} given on standard error")]
 
 
 def summary(e: Answer, spelt_out: bool = True) -> str:
