@@ -1,4 +1,4 @@
-"""Test and treat in finite samples: error against the bound, coverage, and the tests' size."""
+"""Test and treat in finite samples: error against the bound, coverage, and the check's power."""
 
 import json
 from functools import cache, partial
@@ -128,17 +128,5 @@ def direct_effect(pool: Any, replications: int) -> None:
     )
 
 
-def one_fit(visits: int, n: int, seed: int) -> tuple[float, bool]:
-    found = pv.fit_graph(design(visits)["graph"], sample(law(visits), n, seed), seed=seed)
-    return found.p_value, found.bootstrapped
-
-
-def size(pool: Any, replications: int) -> None:
-    mc.header("Visits", "n", "Bootstrapped, %", "Size of `fit_graph`'s test, %")
-    for visits, n in ((2, 50_000), (2, 300)):
-        p, resampled = np.array(mc.replicate(pool, partial(one_fit, visits, n), 2 * replications)).T
-        mc.row(visits, f"{n:,}", mc.percent(resampled), mc.percent(p <= 0.05))
-
-
 if __name__ == "__main__":
-    mc.run(__doc__, 500, two_visits, three_visits, direct_effect, size)
+    mc.run(__doc__, 500, two_visits, three_visits, direct_effect)

@@ -15,7 +15,6 @@ import pandas as pd
 from scipy import special
 from torch import Tensor
 
-from pyroverma import progress
 from pyroverma.admg import ADMG, GraphSource, as_graph
 from pyroverma.ask.options import Missing, MissingValues, Options
 from pyroverma.ask.question import ask_of_graph
@@ -24,6 +23,7 @@ from pyroverma.fit.nested import NestedModel, deviance
 from pyroverma.graph import nested
 from pyroverma.graph.mixed import Names
 from pyroverma.markup import html_block
+from pyroverma.quantify import sparse
 from pyroverma.read.frames import Data, as_frame
 from pyroverma.read.records import Groups, Records, Source
 from pyroverma.read.schema import Column
@@ -31,8 +31,6 @@ from pyroverma.read.table import read
 
 FORMAT_VERSION = 1
 _THIN, _THIN_SHARE = 5, 0.05  # with more of the expected counts under five, the χ² law fails
-# Besag and Clifford's rule: stop once so many resamples have fitted worse than the data.
-_EXCEEDANCES, _MOST_RESAMPLES = 20, 399
 _CLOSE = 2.0  # in BIC: "not worth more than a bare mention" (Kass and Raftery, *Bayes factors*)
 
 
@@ -73,22 +71,15 @@ class GraphFit:
     def bootstrapped(self) -> bool:
         """Whether the table is too sparse for the χ² law."""
         thin = (self.n * self._law[self._model.possible] < _THIN).mean()
-        return bool(self.df and thin > _THIN_SHARE and not (self._counts % 1).any())
+        drawable = self.n <= sparse.MOST_ROWS and not (self._counts % 1).any()
+        return bool(self.df and thin > _THIN_SHARE and drawable)
 
     @cached_property
     def p_value(self) -> float:
         """By the χ² law, or for a sparse table by a parametric bootstrap, on first use."""
         if not self.bootstrapped:
             return float(special.chdtrc(self.df, self.deviance)) if self.df else 1.0
-        rng, worse = np.random.default_rng(self._seed), 0
-        for done in progress.track(range(1, _MOST_RESAMPLES + 1), "Resampling"):
-            counts = (
-                rng.multinomial(round(self.n), self._law.ravel()).reshape(self._law.shape) * 1.0
-            )
-            worse += deviance(counts, self._model.fit(counts)[0]) >= self.deviance - 1e-4
-            if worse == _EXCEEDANCES:
-                return worse / done
-        return (worse + 1) / (_MOST_RESAMPLES + 1)
+        return sparse.p_value(self._model, self._counts, self.deviance, self._seed)
 
     @property
     def structural_zeros(self) -> list[str]:

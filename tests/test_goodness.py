@@ -3,8 +3,10 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import pyroverma as pv
+from benchmarks import goodness
 from benchmarks import policies as design
 from tests.referees import HERE, LatentLaw, law_frame, random_admg, shared
 
@@ -62,6 +64,30 @@ def test_a_sparse_table_is_bootstrapped():
     assert found.converged and found.bootstrapped and "bootstrap" in found.summary()
     assert found.p_value == pv.fit_graph(graph, data).p_value > 0.01
     assert not pv.fit_graph(graph, design.sample(design.law(2), 50_000, 0)).bootstrapped
+
+
+def test_p_values_of_a_true_dag_are_uniform_on_a_sparse_table():
+    p = [goodness.one_fit(goodness.DAG, 200, seed)[0] for seed in range(100)]
+    assert stats.kstest(p, "uniform").pvalue > 0.001
+
+
+def test_p_values_of_a_true_verma_constraint_are_not_small_on_a_sparse_table():
+    p = [goodness.one_fit(goodness.FRONT_DOOR, 60, seed)[0] for seed in range(12)]
+    assert abs(np.mean(p) - 0.5) < 3 * (1 / 12 / len(p)) ** 0.5
+
+
+def test_a_sparse_independence_gets_the_exact_test():
+    table = {"A": [0, 0, 1, 1], "B": [0, 1, 0, 1], "k": [4, 1, 1, 3]}
+    found = [pv.fit_graph("A; B", table, "k", seed=s) for s in range(100)]
+    exact = stats.fisher_exact([[4, 1], [1, 3]]).pvalue
+    assert np.mean([f.p_value for f in found]) == pytest.approx(exact, abs=0.02)
+
+
+@pytest.mark.parametrize("graph", ["A -> B -> C -> D", "A -> B -> C -> D; B <-> D"])
+def test_a_false_graph_is_rejected_on_a_sparse_table(graph):
+    data = pd.DataFrame(np.random.default_rng(0).integers(0, 3, (120, 3)), columns=list("ABC"))
+    found = pv.fit_graph(graph, data.assign(B=data.B % 2, C=data.C % 2, D=data.A))
+    assert found.bootstrapped and found.p_value < 0.01
 
 
 def test_a_fit_that_stops_short_says_so(monkeypatch):
