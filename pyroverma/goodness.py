@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import combinations
@@ -13,7 +13,6 @@ from typing import Any, overload
 import numpy as np
 import pandas as pd
 from scipy import special
-from torch import Tensor
 
 from pyroverma.admg import ADMG, GraphSource, as_graph
 from pyroverma.ask.options import Missing, MissingValues, Options
@@ -277,15 +276,6 @@ def fit_graph(  # type: ignore[misc]
     return GraphFits(_fits(graphs, data, options))
 
 
-def _cell_counts(records: Records, columns: Sequence[Column]) -> Tensor:
-    sizes = {c.name: c.size for c in columns}
-    return (
-        records.code(sizes)
-        .bincount(records.weight, math.prod(sizes.values()))
-        .view(*sizes.values())
-    )
-
-
 def _fits(graphs: Mapping[Any, ADMG], data: Data, options: Options) -> dict[Any, GraphFit]:
     first = next(iter(graphs.values()))
     table = read(ask_of_graph(first, None, options), as_frame(data))
@@ -298,7 +288,9 @@ def _fits(graphs: Mapping[Any, ADMG], data: Data, options: Options) -> dict[Any,
         nested.require_small(graph, {v: table.column(v).size for v in graph.vertices})
     for notice in table.data.notices:
         warn(*notice)
-    task = partial(_cell_counts, columns=[table.column(v) for v in first.vertices])
+    task = partial(
+        Records.counts, sizes={c.name: c.size for c in map(table.column, first.vertices)}
+    )
     joint, found = Source(table.data.parts, Groups.deal(1, 1, 0)).sum(task).numpy(), {}
     for name, graph in graphs.items():
         counts = joint.transpose([first.position[v] for v in graph.vertices])

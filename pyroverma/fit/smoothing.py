@@ -1,6 +1,5 @@
 """A sparse table's frequencies, replaced by the law in the nested model that fits them best."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -43,12 +42,12 @@ def _joint(
 ) -> Tensor:
     """The counts. A continuous outcome, which is last, parts each row between its two ends."""
     sizes = {c.name: c.size for c in columns if c.discrete}
-    cell, weight = records.code(sizes), records.weights(multipliers)[0]
+    weight = records.weights(multipliers)[0]
     shares = [torch.ones_like(weight)]
     if not columns[-1].discrete:
         high = (records.features[:, 0] - ends[0]) / (ends[1] - ends[0])
         shares = [1 - high, high]
-    counts = [cell.bincount(weight * share, math.prod(sizes.values())) for share in shares]
+    counts = [records.counts(sizes, weight * share) for share in shares]
     return torch.stack(counts, -1).view([c.size or 2 for c in columns])
 
 

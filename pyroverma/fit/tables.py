@@ -230,8 +230,7 @@ def _cell_counts(records: Records, layout: Layout) -> dict[str, Tensor]:
     for vertex in layout.parents:
         own = layout.blocks[vertex][0]
         sizes = layout.cells(vertex) | ({own.name: own.size} if layout.discrete(vertex) else {})
-        counts = records.code(sizes).bincount(records.weight, math.prod(sizes.values()))
-        found[vertex] = counts.view(*layout.cells(vertex).values(), -1)
+        found[vertex] = records.counts(sizes).view(*layout.cells(vertex).values(), -1)
     return found
 
 

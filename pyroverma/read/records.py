@@ -94,6 +94,11 @@ class Records:
             code.mul_(size).add_(self.columns[name])
         return code
 
+    def counts(self, sizes: Mapping[str, int], weight: Tensor | None = None) -> Tensor:
+        """That table, with an axis for each column. `weight` replaces the records' own."""
+        shape, weight = tuple(sizes.values()), self.weight if weight is None else weight
+        return self.code(sizes).bincount(weight, math.prod(shape)).view(shape)
+
 
 @dataclass(frozen=True)
 class Groups:

@@ -185,8 +185,7 @@ def _related(roots: list[Column], data: Dataset) -> bool:
     )
     pairs = list(combinations(roots, 2))
     for a, b in pairs:
-        cell = records.code({a.name: a.size, b.name: b.size})
-        counts = cell.bincount(records.weight, a.size * b.size).view(a.size, b.size).numpy()
+        counts = records.counts({a.name: a.size, b.name: b.size}).numpy()
         expected = np.outer(counts.sum(1), counts.sum(0)) / counts.sum()
         statistic = ((counts - expected) ** 2 / expected.clip(1e-300)).sum()
         p = special.chdtrc(max((a.size - 1) * (b.size - 1), 1), statistic)

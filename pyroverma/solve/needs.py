@@ -101,9 +101,7 @@ def _empty_tables(
     """Masks, each over a few columns, of the combinations that a learner was never shown."""
 
     def counts(columns: Sequence[Column]) -> Tensor:
-        sizes = {c.name: c.size for c in columns}
-        code = rows.records.code(sizes)
-        return code.bincount(weight, math.prod(sizes.values())).view(*sizes.values())
+        return rows.records.counts({c.name: c.size for c in columns}, weight)
 
     estimands = rows.design.estimands
     treatments = {a for policy in estimands.policies for a in policy} if estimands else set()
