@@ -20,7 +20,7 @@ from pyroverma import progress
 from pyroverma.fit.nested import NestedModel, deviance
 from pyroverma.graph import kernels, nested
 
-MOST_ROWS = 10**9  # SciPy draws tables in 32-bit integers
+MOST_ROWS = 10**9  # SciPy's random_table crashes the process on a total of 10¹¹
 # Besag and Clifford's rule: stop once so many resamples have fitted worse than the data.
 _EXCEEDANCES, _MOST_RESAMPLES = 20, 399
 _PRIOR = 0.5  # rows for each parameter, as in Jeffreys' prior
