@@ -13,7 +13,8 @@ from pyroverma.graph.mixed import Names, names
 Method = Literal["verma", "optimal", "equal", "fixed", "g-formula"]
 InferenceName = Literal["auto", "wald", "jackknife", "bootstrap"]
 Unsupported = Literal["drop", "extrapolate", "raise"]
-Missing = Literal["raise", "drop", "at_random"]
+Missing = Literal["raise", "drop", "at_random", "carry"]
+Effect = Literal["total", "direct"]
 Scale = Literal["difference", "ratio", "odds_ratio"]
 Projection = Literal["joint", "alternating"]
 NuisanceName = Literal["auto", "saturated", "nested", "glm", "ml"]
@@ -24,6 +25,7 @@ _CHOICES = {
     "inference": InferenceName,
     "unsupported": Unsupported,
     "missing": Missing,
+    "effect": Effect,
     "scale": Scale,
     "projection": Projection,
 }
@@ -61,6 +63,11 @@ class Keywords(TypedDict, total=False):
     censoring: Names
     weights: str | None
     missing_values: MissingValues
+    strata: str | None
+    memory: int | None
+    effect: Effect
+    doubt: Mapping[str, float] | None
+    labels: Mapping[str, Any] | None
 
 
 class AllKeywords(Keywords, total=False):
@@ -104,6 +111,11 @@ class Options:
     censoring: tuple[str, ...] = ()
     weights: str | None = None
     missing_values: MissingValues = ()
+    strata: str | None = None
+    memory: int | None = None
+    effect: Effect = "total"
+    doubt: Mapping[str, float] | None = None
+    labels: Mapping[str, Any] | None = None
 
     @property
     def pairwise(self) -> bool:
@@ -144,18 +156,18 @@ class Options:
             object.__setattr__(self, "constraints", tuple(listed))
         self._check_nuisance()
         self._check_question()
-        for name, least in (("seed", 0), ("folds", 2), ("resamples", 2)):
+        for name, least in (("seed", 0), ("folds", 2), ("resamples", 2), ("memory", 0)):
             value = getattr(self, name)
-            if (value is not None or name != "resamples") and not (
+            if (value is not None or name not in ("resamples", "memory")) and not (
                 isinstance(value, Integral) and int(value) >= least
             ):
                 raise OptionError(f"{name} must be an integer of at least {least}, not {value!r}.")
         if self.clip is not None and not (isinstance(self.clip, Real) and 0 <= self.clip < 0.5):
             raise OptionError(f"clip must be a probability below 0.5, not {self.clip!r}.")
-        for name in ("index", "blocks", "densities", "among"):
+        for name in ("index", "blocks", "densities", "among", "doubt", "labels"):
             if not isinstance(getattr(self, name), Mapping | None):
                 raise OptionError(f"{name} must be a mapping from vertex names.")
-        for name in ("counts", "cluster", "weights"):
+        for name in ("counts", "cluster", "weights", "strata"):
             if not isinstance(getattr(self, name), str | None):
                 raise OptionError(f"{name} must be the name of a column.")
         if self.index and self.method != "fixed":

@@ -11,13 +11,13 @@ from pyroverma.check.following import happened
 from pyroverma.plan.planning import Plan
 from pyroverma.read.records import Records, Source
 from pyroverma.read.schema import Column
-from pyroverma.solve.regressions import SequenceScorer
+from pyroverma.solve.regression_scoring import RegressionScorer
 from pyroverma.solve.rowwise import Scorer
 
 
 def _past(scorer: Scorer, treatment: str) -> tuple[str, ...] | None:
     """The vertices that the treatment's probability was fitted on, if it was fitted."""
-    if isinstance(scorer, SequenceScorer):
+    if isinstance(scorer, RegressionScorer):
         return next((n.inputs for n in scorer.models.natural if n.vertex == treatment), None)
     return scorer.design.layout.parents.get(treatment)
 

@@ -10,13 +10,13 @@ from pyroverma.check.following import ArmRows
 from pyroverma.check.overlap import Overlap
 from pyroverma.errors import ConstraintWarning, Notice, PositivityWarning, listing
 from pyroverma.fit.fitting import Fits
-from pyroverma.fit.tables import FittedTables
+from pyroverma.fit.table_fits import FittedTables
 from pyroverma.graph.identify import Intervention
 from pyroverma.plan.planning import Plan, Purpose
 from pyroverma.quantify.inference import Uncertainty
 from pyroverma.read.dataset import Dataset
 from pyroverma.solve.moments import FIXED
-from pyroverma.solve.sequences import SequenceEstimators
+from pyroverma.solve.regression_estimators import RegressionEstimators
 from pyroverma.solve.solving import Solution
 
 
@@ -81,7 +81,7 @@ def check(
 
 def _notes(plan: Plan, solution: Solution, arms: ArmRows) -> list[str]:
     found = solution.estimators[Purpose.EFFICIENT]
-    notes = list(found.fitted.notes) if isinstance(found, SequenceEstimators) else []
+    notes = list(found.fitted.notes) if isinstance(found, RegressionEstimators) else []
     for column in (plan.blocks[treatment][0] for treatment in plan.treatments):
         if column.aliases:
             notes.append(
@@ -92,7 +92,7 @@ def _notes(plan: Plan, solution: Solution, arms: ArmRows) -> list[str]:
             f"{arms.others:,.0f} rows have another level of {plan.treatments[0]}. They are in "
             "neither arm, but are part of the population that the effect is for."
         )
-    if isinstance(found, SequenceEstimators):
+    if isinstance(found, RegressionEstimators):
         left_out = list(found.design.left_out)
     else:
         factors = found.design.factorisation

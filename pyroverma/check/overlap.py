@@ -14,9 +14,9 @@ from torch import Tensor
 
 from pyroverma.errors import listing
 from pyroverma.fit.support import BEYOND_CHANCE
-from pyroverma.fit.tables import CellCounts
+from pyroverma.fit.table_fits import CellCounts
 from pyroverma.plan.kinds import SMALL_TABLE
-from pyroverma.solve.sequences import SequenceEstimators
+from pyroverma.solve.regression_estimators import RegressionEstimators
 from pyroverma.solve.solving import Estimators
 from pyroverma.solve.weights import EDGES, WeightSums
 
@@ -70,7 +70,7 @@ class Overlap:
     @staticmethod
     def of(found: Estimators, whole_counts: bool) -> Overlap:
         weights, weighted = found.sums.weights or {}, found.scorer.weighted
-        if not isinstance(found, SequenceEstimators):
+        if not isinstance(found, RegressionEstimators):
             return Overlap(found.fitted.cells, weights, weighted, whole_counts)
         lacking = [need.cell for needs in found.needs.values() for need in needs]
         trimmed = 0.0 if found.sums.trimmed is None else float(found.sums.trimmed)

@@ -9,8 +9,8 @@ from pyroverma.check.overlap import THIN, Overlap
 from pyroverma.errors import listing
 from pyroverma.plan.planning import Plan
 from pyroverma.read.records import Records
+from pyroverma.solve.regression_estimators import RegressionEstimators
 from pyroverma.solve.rowwise import Scorer
-from pyroverma.solve.sequences import SequenceEstimators
 from pyroverma.solve.solving import Estimators
 
 _FEWEST_DF = 4  # of a variance: with fewer, one or two rows are most of it
@@ -37,7 +37,7 @@ def few_rows(
             "not reliable. Merge sparse levels or collect more data."
         ]
     if (
-        isinstance(found, SequenceEstimators)
+        isinstance(found, RegressionEstimators)
         and df < _FEWEST_DF
         and found.source.groups.count > 200
     ):

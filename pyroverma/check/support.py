@@ -10,11 +10,11 @@ from pyroverma.errors import DataError, listing
 from pyroverma.functionals import influence
 from pyroverma.graph.mixed import visits_of
 from pyroverma.plan.planning import Plan, Purpose
-from pyroverma.plan.sequence_design import G_FORMULA
+from pyroverma.plan.regression_design import G_FORMULA
 from pyroverma.solve.moments import FIXED, VERMA
-from pyroverma.solve.sequences import SequenceEstimators
+from pyroverma.solve.regression_estimators import RegressionEstimators
 from pyroverma.solve.solving import Estimators, Solution, is_supported
-from pyroverma.solve.tables import TableEstimators
+from pyroverma.solve.table_estimators import TableEstimators
 
 _ADVICE = (
     "Merge sparse levels, name a count or score in continuous=, or pass "
@@ -53,7 +53,7 @@ def _dropped(found: Estimators) -> list[str]:
 
 
 def _lost_directions(found: Estimators) -> bool:
-    if isinstance(found, SequenceEstimators):
+    if isinstance(found, RegressionEstimators):
         gap = found.outputs.gap
     else:
         gap = found.moments.gap if found.scorer.whole is None else found.scorer.whole.gap
@@ -115,8 +115,8 @@ def _policy_refusal(plan: Plan, found: Estimators, label: int) -> str:
     cleared = used[fine & (used.sum(1) == 1)].any(0)
     place = int((~fine).nonzero()[0])
     suspects = [int(i) for i in (used[place] & ~cleared).nonzero()]
-    if isinstance(found, SequenceEstimators):
-        cells = _sequence_cells(found, suspects)
+    if isinstance(found, RegressionEstimators):
+        cells = _regression_cells(found, suspects)
     else:
         cells = _table_cells(found, place + bool(estimands.among), suspects)
     for arms, vertex, cell in cells:
@@ -135,7 +135,7 @@ def _policy_refusal(plan: Plan, found: Estimators, label: int) -> str:
 Cells = Iterator[tuple[list[int], str, str]]  # the arms, the last vertex set, and the cell
 
 
-def _sequence_cells(found: SequenceEstimators, suspects: list[int]) -> Cells:
+def _regression_cells(found: RegressionEstimators, suspects: list[int]) -> Cells:
     estimands = found.design.estimands
     assert estimands is not None
     for root, terms in zip(found.design.others[0].roots, estimands.shapes.values()):

@@ -1,4 +1,4 @@
-"""The commands. Those that read a table are in `tables`."""
+"""The commands. Those that read a table are in `analysing`."""
 
 import sys
 from pathlib import Path
@@ -8,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 import pyroverma as pv
-from pyroverma.cli import inputs, tables
+from pyroverma.cli import analysing, inputs
 from pyroverma.cli.flags import (
     MODEL,
     Among,
@@ -155,7 +155,7 @@ def sample(
         sys.stdout.write(writing.csv_text(frame))
 
 
-for command in (tables.estimate, tables.check, tables.fit, tables.widen):
+for command in (analysing.estimate, analysing.check, analysing.fit, analysing.widen):
     app.command()(command)
 
 

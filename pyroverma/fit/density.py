@@ -20,8 +20,8 @@ from pyroverma.fit.conditionals import (
     Warp,
     at_records,
 )
-from pyroverma.fit.designs import Additive
 from pyroverma.fit.learners import Learner
+from pyroverma.fit.matrices import Additive
 from pyroverma.fit.smooth import Smoother
 from pyroverma.read.grids import Grid
 from pyroverma.read.records import Records

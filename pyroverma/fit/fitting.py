@@ -4,19 +4,19 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from pyroverma.ask.options import Options
-from pyroverma.fit import smoothing, tables
-from pyroverma.fit.sequences import FittedSequence, fit_sequence
-from pyroverma.fit.tables import FittedTables
+from pyroverma.fit import sparse_tables, table_fits
+from pyroverma.fit.regression_fits import FittedRegressions, fit_regressions
+from pyroverma.fit.table_fits import FittedTables
 from pyroverma.fit.training import Training
 from pyroverma.plan.kinds import Kind
 from pyroverma.plan.layout import Layout
 from pyroverma.plan.planning import Plan, Purpose
-from pyroverma.plan.sequence_design import SequenceDesign
-from pyroverma.plan.tables import TableDesign
+from pyroverma.plan.regression_design import RegressionDesign
+from pyroverma.plan.table_design import TableDesign
 from pyroverma.read.dataset import Dataset
 from pyroverma.read.records import Groups, Source
 
-Fitted = FittedTables | FittedSequence
+Fitted = FittedTables | FittedRegressions
 _BOOTSTRAP_GROUPS, _JACKKNIFE_GROUPS, _FEWEST_GROUPS = 2000, 50, 20
 _MOST_GROUP_CELLS = 1 << 22
 
@@ -38,10 +38,13 @@ def fit(plan: Plan, data: Dataset) -> Fits:
     options, kind = plan.options, plan.choice.kind
     rows, source, even = _sources(plan, data)
     design = plan.designs[Purpose.EFFICIENT]
-    if isinstance(design, SequenceDesign):
+    if isinstance(design, RegressionDesign):
         training = Training.of(source, data, options, crossed=kind is Kind.ML)
         return Fits(
-            rows, source, even, {Purpose.EFFICIENT: fit_sequence(design, training, kind, options)}
+            rows,
+            source,
+            even,
+            {Purpose.EFFICIENT: fit_regressions(design, training, kind, options)},
         )
     done: dict[object, FittedTables] = {}
     fitted = {}
@@ -51,25 +54,31 @@ def fit(plan: Plan, data: Dataset) -> Fits:
             done[key] = _fit_tables(plan, one.layout, source, data)
         fitted[purpose] = done[key]
     main = fitted[Purpose.EFFICIENT]
-    if plan.may_smooth and (kind is Kind.NESTED or smoothing.is_sparse(main, plan.simple)):
+    if plan.may_smooth and (kind is Kind.NESTED or sparse_tables.is_sparse(main, plan.simple)):
         columns = tuple(plan.blocks[v][0] for v in design.factorisation.graph.vertices)
         extrapolate = options.unsupported == "extrapolate"
-        fitted[Purpose.EFFICIENT] = smoothing.smoothed(design, main, source, columns, extrapolate)
+        fitted[Purpose.EFFICIENT] = sparse_tables.smoothed(
+            design, main, source, columns, extrapolate
+        )
     return Fits(rows, source, even, fitted)
 
 
 def _fit_tables(plan: Plan, layout: Layout, source: Source, data: Dataset) -> FittedTables:
     options, (kind, reason) = plan.options, plan.choice
     if kind is Kind.ORACLE:
-        return tables.fit_oracle(layout, source.features, options.nuisance.population)
+        return table_fits.fit_oracle(layout, source.features, options.nuisance.population)
     if kind.tabulated:
         strict = options.unsupported == "raise" or (not reason and kind is Kind.SATURATED)
-        return tables.fit_saturated(layout, source, strict, options.unsupported == "extrapolate")
+        return table_fits.fit_saturated(
+            layout, source, strict, options.unsupported == "extrapolate"
+        )
     if kind is Kind.GLM:
-        fitted = tables.fit_glm(layout, source, options.models, data.rows)
+        fitted = table_fits.fit_glm(layout, source, options.models, data.rows)
     else:
-        fitted = tables.fit_ml(layout, Training.of(source, data, options, crossed=True), options)
-    return tables.guarded(fitted, source, options)
+        fitted = table_fits.fit_ml(
+            layout, Training.of(source, data, options, crossed=True), options
+        )
+    return table_fits.guarded(fitted, source, options)
 
 
 def _sources(plan: Plan, data: Dataset) -> tuple[Source, Source, bool]:

@@ -20,7 +20,7 @@ from pyroverma.fit.conditionals import (
     Moments,
     Probabilities,
 )
-from pyroverma.fit.designs import Design
+from pyroverma.fit.matrices import Design
 from pyroverma.fit.saturated import shrink
 from pyroverma.plan.layout import Layout
 from pyroverma.read.grids import Grid

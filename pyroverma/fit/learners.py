@@ -10,9 +10,9 @@ from torch import Tensor
 
 from pyroverma.fit.cell_means import CellMeans
 from pyroverma.fit.conditionals import Predictor
-from pyroverma.fit.designs import Additive, Design, Formula
 from pyroverma.fit.folds import Folds
 from pyroverma.fit.glm import Glm, fit_regressions
+from pyroverma.fit.matrices import Additive, Design, Formula
 from pyroverma.fit.smooth import Link, Smoother
 from pyroverma.fit.theirs import UsersLearner
 from pyroverma.read.grids import Grid

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from pyroverma.fit.conditionals import Predictor
 from pyroverma.functionals.contraction import Factor
-from pyroverma.functionals.sequential import at_own
-from pyroverma.graph.sequence import Axes, Classification, Given, Nuisance, Step
-from pyroverma.plan.sequence_design import SequenceDesign
+from pyroverma.functionals.iterated import at_own
+from pyroverma.graph.compiling import Axes, Classification, Given, Nuisance, Step
+from pyroverma.plan.regression_design import RegressionDesign
 from pyroverma.read.records import Records
 
 _TINY = 1e-12
@@ -32,7 +32,7 @@ class Model:
 class Predicted:
     """Each prediction is made once. `done` keeps the steps' values, and `floors` are by vertex."""
 
-    design: SequenceDesign
+    design: RegressionDesign
     models: Mapping[Nuisance, Model]
     floors: Mapping[str, Tensor | None]
     records: Records

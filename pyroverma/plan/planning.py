@@ -14,15 +14,15 @@ from pyroverma.errors import OptionError
 from pyroverma.functionals.contraction import ancestry, cells
 from pyroverma.graph import nested
 from pyroverma.graph.identify import Functional
-from pyroverma.plan import factorisation, indexing, kinds, sequences
+from pyroverma.plan import factorisation, indexing, kinds, regression_planning
 from pyroverma.plan.basis import Basis, outcome_basis
 from pyroverma.plan.estimands import Estimands, cell_count
 from pyroverma.plan.factorisation import Factorisation
 from pyroverma.plan.kinds import Choice, Kind
 from pyroverma.plan.layout import Layout
-from pyroverma.plan.sequence_design import SequenceDesign
+from pyroverma.plan.regression_design import RegressionDesign
 from pyroverma.plan.simplifying import Simplified
-from pyroverma.plan.tables import (
+from pyroverma.plan.table_design import (
     TableDesign,
     layout_of,
     pose,
@@ -31,7 +31,7 @@ from pyroverma.plan.tables import (
 )
 from pyroverma.read.schema import Column
 
-Design = TableDesign | SequenceDesign
+Design = TableDesign | RegressionDesign
 # From how many rows "auto" tries higher powers of the outcome, and the highest.
 _RICH_FROM = {Kind.SATURATED: (500, 3), Kind.NESTED: (math.inf, 1), Kind.ORACLE: (5000, 3)}
 _RICH_FOR_MODELS = (5000, 2)
@@ -87,7 +87,7 @@ class Plan:
         design = self.designs[Purpose.EFFICIENT]
         found = (
             design.functionals
-            if isinstance(design, SequenceDesign)
+            if isinstance(design, RegressionDesign)
             else design.factorisation.functionals
         )
         term = self.estimands.terms[int(self.estimands.means[arm].nonzero()[-1])]
@@ -135,15 +135,15 @@ class Planner:
         event = self.simple.table.data.gaps.event(options.event) if self.estimands else None
         return outcome_basis(options.basis, self.simple.table.column(self.outcome), event, richest)
 
-    def by_sequences(self) -> Plan:
+    def by_regressions(self) -> Plan:
         options, table, basis = self.question.options, self.simple.table, None
         if self.estimands and self.outcome and (basis := self.basis(1)):
             g_formula = not self.question.simple or options.method == "g-formula"
-            design = sequences.for_effect(
+            design = regression_planning.for_effect(
                 self.simple, self.estimands, self.outcome, basis, options, g_formula
             )
         else:
-            design = sequences.for_checks(self.simple, self.outcome, options)
+            design = regression_planning.for_checks(self.simple, self.outcome, options)
         markers = {*self.simple.losses, *self.simple.events}
         vertices = dict.fromkeys(v for n in design.nuisances for v in n.inputs if v not in markers)
         inputs = [*table.covariates, *(c for v in vertices for c in table.blocks[v])]

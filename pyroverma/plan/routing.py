@@ -2,14 +2,14 @@
 
 from pyroverma.ask.question import Question
 from pyroverma.errors import DataError, listing
-from pyroverma.graph.sequence import NeedsDensity
+from pyroverma.graph.compiling import NeedsDensity
 from pyroverma.plan import factorisation, kinds
 from pyroverma.plan.estimands import cell_count, estimands_of
 from pyroverma.plan.kinds import Kind
 from pyroverma.plan.planning import Plan, Planner, Purpose
-from pyroverma.plan.sequence_design import SequenceDesign
+from pyroverma.plan.regression_design import RegressionDesign
 from pyroverma.plan.simplifying import Simplified, simplify
-from pyroverma.plan.tables import (
+from pyroverma.plan.table_design import (
     MOST_DIRECTIONS_PER_ROW,
     TableDesign,
     TooLarge,
@@ -37,7 +37,7 @@ def plan(question: Question, table: Table, outcome: str) -> Plan:
     )
     if untabled or (not asks_for_density and _regressions_first(planner, core, continuous)):
         try:
-            return planner.by_sequences()
+            return planner.by_regressions()
         except NeedsDensity as conflict:
             if untabled:
                 raise DataError(
@@ -51,12 +51,12 @@ def plan(question: Question, table: Table, outcome: str) -> Plan:
         assert isinstance(design, TableDesign)
         if not _outgrown(found, design, table):
             return found
-        return planner.by_sequences()  # which keeps most of a gain that the tables would lose
+        return planner.by_regressions()  # which keeps most of a gain that the tables would lose
     except NeedsDensity:
         return found
     except TooLarge as refusal:
         try:
-            return planner.by_sequences()
+            return planner.by_regressions()
         except NeedsDensity:
             raise refusal from None
 
@@ -118,9 +118,9 @@ def plan_checks(question: Question, table: Table) -> Plan | None:
     if not factors.invariances:
         return None
     if any(not table.discrete(v) for v in graph.vertices if v != last):
-        found = planner.by_sequences()
+        found = planner.by_regressions()
         design = found.designs[Purpose.EFFICIENT]
-        assert isinstance(design, SequenceDesign)
+        assert isinstance(design, RegressionDesign)
         smooth = all(
             c.discrete or c.heap <= _SMOOTH
             for v in graph.vertices

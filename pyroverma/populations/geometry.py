@@ -15,7 +15,7 @@ from pyroverma.graph import kernels, nested
 from pyroverma.graph.constraints import invariances
 from pyroverma.plan.directions import enumerate_directions
 from pyroverma.plan.factorisation import Factorisation
-from pyroverma.plan.tables import TableDesign, layout_of
+from pyroverma.plan.table_design import TableDesign, layout_of
 from pyroverma.read.frames import Data, as_frame
 from pyroverma.read.records import Groups, Source
 from pyroverma.read.table import read

@@ -22,7 +22,7 @@ from pyroverma.read.table import Table
 from pyroverma.solve.moments import VERMA
 from pyroverma.solve.rowwise import RowReader
 from pyroverma.solve.solving import Solution
-from pyroverma.solve.tables import TableEstimators
+from pyroverma.solve.table_estimators import TableEstimators
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from pyroverma.fit.fitting import Fits
 from pyroverma.plan.kinds import Kind
 from pyroverma.plan.planning import Plan, Purpose
 from pyroverma.read.dataset import Dataset
-from pyroverma.solve.sequences import SequenceEstimators
+from pyroverma.solve.regression_estimators import RegressionEstimators
 from pyroverma.solve.solving import Estimators, Solution
 
 AMPLE_ROWS, AMPLE_CELL = 20_000, 100
@@ -49,7 +49,7 @@ def quantify(plan: Plan, fits: Fits, solution: Solution, data: Dataset) -> Uncer
 
 
 def _is_nested(found: Estimators) -> bool:
-    return not isinstance(found, SequenceEstimators) and found.fitted.nested
+    return not isinstance(found, RegressionEstimators) and found.fitted.nested
 
 
 def _method(plan: Plan, found: Estimators, data: Dataset, rejected: bool) -> str:
@@ -58,7 +58,7 @@ def _method(plan: Plan, found: Estimators, data: Dataset, rejected: bool) -> str
         return plan.options.inference
     if _is_nested(found):
         return "wald"
-    if isinstance(found, SequenceEstimators):
+    if isinstance(found, RegressionEstimators):
         return "wald" if plan.choice.kind is Kind.ML or found.outputs.ridge == 0 else "jackknife"
     if plan.choice.kind is Kind.ML:
         # Cross-fitting makes the learners' error second order, unless the constraint is false.
@@ -84,7 +84,7 @@ def _wald(options: Options, found: Estimators, data: Dataset) -> Inference:
     covariance = found.mixture.covariance(found.wald())[0]
     df = torch.full(covariance.shape[:2], data.units - 1.0 if options.cluster else math.inf)
     if (
-        isinstance(found, SequenceEstimators)
+        isinstance(found, RegressionEstimators)
         and options.inference == "auto"
         and found.outputs.ridge
     ):
@@ -96,7 +96,7 @@ def _wald(options: Options, found: Estimators, data: Dataset) -> Inference:
 def _resample_count(found: Estimators, rows: int) -> int:
     """How many bootstrap resamples the cost of a refit allows."""
     costly = False
-    if not isinstance(found, SequenceEstimators):
+    if not isinstance(found, RegressionEstimators):
         if found.fitted.batched:
             return 200 if found.design.layout.by_row else 500
         costly = bool(found.design.layout.continuous)
@@ -129,7 +129,7 @@ def _resampled(
     covariance = factor * torch.einsum("ble,blf->lef", deviations, deviations)
     df = (
         torch.full(wald.shape[:2], math.inf)
-        if isinstance(found, SequenceEstimators)
+        if isinstance(found, RegressionEstimators)
         else found.welch()
     )
     df = df.clamp_min(3).clamp_max(min(groups, len(multipliers)) - 1)

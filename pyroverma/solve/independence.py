@@ -21,7 +21,7 @@ from pyroverma.read.grids import main_effect
 from pyroverma.read.records import Records, Source, add
 from pyroverma.read.schema import Column
 from pyroverma.solve.moments import totals
-from pyroverma.solve.scoring import TableScorer
+from pyroverma.solve.table_scoring import TableScorer
 
 _MOST_CELLS = 256
 

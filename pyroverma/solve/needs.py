@@ -12,11 +12,11 @@ from pyroverma.fit.cell_means import FittedCells
 from pyroverma.fit.predictions import Predicted
 from pyroverma.fit.support import BEYOND_CHANCE, MOST_SEARCHED, PROTOCOL_DEPTH, never
 from pyroverma.functionals.contraction import Factor, contract
-from pyroverma.functionals.sequential import Correction, axes_of
-from pyroverma.graph.sequence import Step
+from pyroverma.functionals.iterated import Correction, axes_of
+from pyroverma.graph.compiling import Step
 from pyroverma.plan.kinds import SMALL_TABLE
 from pyroverma.read.schema import Column
-from pyroverma.solve.regressions import Expansion
+from pyroverma.solve.regression_scoring import Expansion
 
 # A learner gives even an impossible level some chance, so a little need is only its smoothing.
 _SMOOTHING = 0.01

@@ -17,7 +17,7 @@ from pyroverma.functionals import influence, projection
 from pyroverma.functionals.influence import Linearisation
 from pyroverma.functionals.law import Law
 from pyroverma.functionals.projection import GAP_TOLERANCE
-from pyroverma.plan.tables import TableDesign
+from pyroverma.plan.table_design import TableDesign
 from pyroverma.solve import mixing
 from pyroverma.solve.moments import Mixture, Moments
 

@@ -11,10 +11,10 @@ from torch import Tensor
 from pyroverma.errors import DataError
 from pyroverma.plan.planning import Plan
 from pyroverma.read.records import Records, Source
-from pyroverma.solve.regressions import SequenceScorer
-from pyroverma.solve.scoring import TableScorer
+from pyroverma.solve.regression_scoring import RegressionScorer
+from pyroverma.solve.table_scoring import TableScorer
 
-Scorer = TableScorer | SequenceScorer
+Scorer = TableScorer | RegressionScorer
 
 
 @dataclass(frozen=True)

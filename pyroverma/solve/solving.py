@@ -5,20 +5,20 @@ from dataclasses import dataclass, replace
 
 from pyroverma.errors import OptionError
 from pyroverma.fit.fitting import Fits
-from pyroverma.fit.sequences import FittedSequence
-from pyroverma.fit.tables import FittedTables
+from pyroverma.fit.regression_fits import FittedRegressions
+from pyroverma.fit.table_fits import FittedTables
 from pyroverma.plan.planning import Plan, Purpose
-from pyroverma.plan.sequence_design import G_FORMULA, SequenceDesign
-from pyroverma.plan.tables import TableDesign
+from pyroverma.plan.regression_design import G_FORMULA, RegressionDesign
+from pyroverma.plan.table_design import TableDesign
 from pyroverma.read.dataset import Dataset
 from pyroverma.solve import statistics
 from pyroverma.solve.moments import FIXED, OPTIMAL, VERMA
-from pyroverma.solve.sequences import SequenceEstimators, solve_sequences
+from pyroverma.solve.regression_estimators import RegressionEstimators, solve_regressions
 from pyroverma.solve.statistics import Statistics
-from pyroverma.solve.tables import TableEstimators, solve_tables
+from pyroverma.solve.table_estimators import TableEstimators, solve_tables
 from pyroverma.solve.targeting import Bounds, Targeted, target
 
-Estimators = TableEstimators | SequenceEstimators
+Estimators = TableEstimators | RegressionEstimators
 
 
 @dataclass(frozen=True)
@@ -56,8 +56,8 @@ def solve(plan: Plan, fits: Fits, data: Dataset, everything: bool) -> Solution:
         del solved[Purpose.INDEXED]
         notes.append("The indexed estimators use the graph's ordinary independences too.")
     offered = _offered(plan, solved)
-    if isinstance(efficient, SequenceEstimators):
-        tests = statistics.of_sequences(efficient, data)
+    if isinstance(efficient, RegressionEstimators):
+        tests = statistics.of_regressions(efficient, data)
     else:
         tests = statistics.of_tables(
             efficient.scorer,
@@ -88,19 +88,19 @@ def test_constraints(plan: Plan, fits: Fits, data: Dataset) -> Statistics:
     if isinstance(design, TableDesign):
         assert isinstance(fitted, FittedTables)
         return statistics.of_tables_alone(design, fitted, fits.source, data, plan.blocks)
-    assert isinstance(fitted, FittedSequence)
+    assert isinstance(fitted, FittedRegressions)
     if not design.statements:
         return Statistics(
             (), (0.0, 0), False, tuple(f"Not tested: {what}." for what in design.left_out)
         )
-    return statistics.of_sequences(solve_sequences(design, fitted, fits.source, data), data)
+    return statistics.of_regressions(solve_regressions(design, fitted, fits.source, data), data)
 
 
 def _solved(plan: Plan, fits: Fits, data: Dataset, purpose: Purpose) -> Estimators:
     design, fitted = plan.designs[purpose], fits.fitted[purpose]
-    if isinstance(design, SequenceDesign):
-        assert isinstance(fitted, FittedSequence)
-        return solve_sequences(design, fitted, fits.source, data)
+    if isinstance(design, RegressionDesign):
+        assert isinstance(fitted, FittedRegressions)
+        return solve_regressions(design, fitted, fits.source, data)
     assert isinstance(fitted, FittedTables)
     found = solve_tables(design, fitted, fits.source, data)
     if purpose is Purpose.G_FORMULA:

@@ -12,20 +12,20 @@ from torch import Tensor
 
 from pyroverma.errors import listing
 from pyroverma.fit.saturated import Saturated
-from pyroverma.fit.tables import FittedTables
+from pyroverma.fit.table_fits import FittedTables
 from pyroverma.functionals import influence
 from pyroverma.functionals.projection import avoid, chi_square
 from pyroverma.graph.constraints import Constraint, Invariance
-from pyroverma.plan.tables import TableDesign
+from pyroverma.plan.table_design import TableDesign
 from pyroverma.read.dataset import Dataset
 from pyroverma.read.records import Source
 from pyroverma.read.schema import Column
 from pyroverma.solve import mixing
 from pyroverma.solve.independence import Probe, score_tests
 from pyroverma.solve.moments import Sums
-from pyroverma.solve.scoring import TableScorer
-from pyroverma.solve.sequences import SequenceEstimators
-from pyroverma.solve.tables import scorer_for
+from pyroverma.solve.regression_estimators import RegressionEstimators
+from pyroverma.solve.table_estimators import scorer_for
+from pyroverma.solve.table_scoring import TableScorer
 
 Statistic = tuple[float, int]  # χ², and its degrees of freedom
 Blocks = Mapping[str, tuple[Column, ...]]
@@ -79,7 +79,7 @@ def rejections(each: Sequence[Statistic], joint: Statistic) -> list[int]:
     return clear or (tested[:1] if p_value(joint) < CLEAR_REJECTION else [])
 
 
-def of_sequences(found: SequenceEstimators, data: Dataset) -> Statistics:
+def of_regressions(found: RegressionEstimators, data: Dataset) -> Statistics:
     design, outputs, mean = found.design, found.outputs, found.moments.mean
     identity, ends = torch.eye(mean.shape[1], dtype=torch.float64), [0, *accumulate(outputs.sizes)]
     # Two rare values that never meet would show a product with no variance at all.

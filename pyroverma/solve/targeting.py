@@ -17,14 +17,14 @@ from torch import Tensor
 from pyroverma.fit.predictions import Predicted
 from pyroverma.functionals import influence
 from pyroverma.functionals.contraction import Factor
-from pyroverma.functionals.sequential import corrections
-from pyroverma.graph.sequence import Axes, Given, Mean, Nuisance, Product, Regression, Step, steps
-from pyroverma.plan.sequence_design import OUTCOME
+from pyroverma.functionals.iterated import corrections
+from pyroverma.graph.compiling import Axes, Given, Mean, Nuisance, Product, Regression, Step, steps
+from pyroverma.plan.regression_design import OUTCOME
 from pyroverma.read.records import Records
-from pyroverma.solve.regressions import SequenceScorer, arranged
-from pyroverma.solve.scoring import TableScorer
-from pyroverma.solve.sequences import SequenceEstimators
-from pyroverma.solve.tables import TableEstimators
+from pyroverma.solve.regression_estimators import RegressionEstimators
+from pyroverma.solve.regression_scoring import RegressionScorer, arranged
+from pyroverma.solve.table_estimators import TableEstimators
+from pyroverma.solve.table_scoring import TableScorer
 
 Bounds = tuple[float, float]  # of the standardised outcome
 _MOST_TILT = 30.0
@@ -116,8 +116,8 @@ def _outer(step: Step) -> list[Nuisance]:
     )
 
 
-def _sequence_sums(
-    records: Records, scorer: SequenceScorer, shifts: Tensor, bounds: Bounds
+def _regression_sums(
+    records: Records, scorer: RegressionScorer, shifts: Tensor, bounds: Bounds
 ) -> Tensor:
     design, natural, models = scorer.design, scorer.design.others[0], scorer.models
     assert design.estimands is not None
@@ -134,10 +134,10 @@ def _sequence_sums(
     )
 
 
-def _sequences(found: SequenceEstimators, label: int, bounds: Bounds, tilt: Tensor) -> Targeted:
+def _sequences(found: RegressionEstimators, label: int, bounds: Bounds, tilt: Tensor) -> Targeted:
     count, first = found.design.primary, found.outputs.targets
     task = partial(
-        _sequence_sums,
+        _regression_sums,
         scorer=found.scorer,
         shifts=tilt @ found.design.contrasts[:count],
         bounds=bounds,
@@ -151,7 +151,7 @@ def _sequences(found: SequenceEstimators, label: int, bounds: Bounds, tilt: Tens
     return Targeted(plugged, one_step + projection - plugged)
 
 
-def target(found: TableEstimators | SequenceEstimators, label: int, bounds: Bounds) -> Targeted:
+def target(found: TableEstimators | RegressionEstimators, label: int, bounds: Bounds) -> Targeted:
     evaluate: Callable[[Tensor], Targeted]
     if isinstance(found, TableEstimators):
         evaluate = partial(_tables, found, label, bounds)

@@ -9,7 +9,7 @@ import torch
 
 from pyroverma.analysis import compare
 from pyroverma.errors import DataError
-from pyroverma.fit import tables
+from pyroverma.fit import table_fits
 from pyroverma.graph.mixed import Names
 from pyroverma.modelling.causal_model import CausalModel
 from pyroverma.plan.planning import Purpose
@@ -17,7 +17,7 @@ from pyroverma.populations.oracle import Oracle, analysis_of, oracle
 from pyroverma.present.assembly import Analysis
 from pyroverma.read.records import Groups, Rows, Source
 from pyroverma.solve.moments import OPTIMAL
-from pyroverma.solve.tables import TableEstimators, refit
+from pyroverma.solve.table_estimators import TableEstimators, refit
 
 
 @dataclass(frozen=True)
@@ -97,11 +97,13 @@ class Arena:
             sizes = tuple(min(order, exact.order) for order in orders or (exact.order,))
             design = replace(exact.design, contrasts=contrasts, ridge=n**-0.5, orders=sizes)
             if nuisance == "saturated":
-                fitted = tables.fit_saturated(design.layout, source, strict=True, extrapolate=False)
+                fitted = table_fits.fit_saturated(
+                    design.layout, source, strict=True, extrapolate=False
+                )
             elif nuisance == "working":
-                fitted = tables.fit_glm(design.layout, source, {}, 1)
+                fitted = table_fits.fit_glm(design.layout, source, {}, 1)
             else:
-                fitted = tables.fit_oracle(
+                fitted = table_fits.fit_oracle(
                     design.layout, source.features, self.oracles[0].population
                 )
             each = torch.eye(source.groups.count, dtype=torch.float64)

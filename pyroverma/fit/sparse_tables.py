@@ -10,8 +10,8 @@ from torch import Tensor
 from pyroverma.fit.nested import NestedModel
 from pyroverma.fit.saturated import Counts, Saturated
 from pyroverma.fit.support import structural
-from pyroverma.fit.tables import FittedTables
-from pyroverma.plan.tables import TableDesign
+from pyroverma.fit.table_fits import FittedTables
+from pyroverma.plan.table_design import TableDesign
 from pyroverma.read.records import Records, Source
 from pyroverma.read.schema import Column
 

@@ -9,16 +9,16 @@ from torch import Tensor
 
 from pyroverma import progress
 from pyroverma.fit.saturated import Saturated
-from pyroverma.fit.tables import FittedTables, Tables
+from pyroverma.fit.table_fits import FittedTables, Tables
 from pyroverma.functionals.influence import gaps, scores
 from pyroverma.functionals.projection import avoid, variance
 from pyroverma.plan import indexing
-from pyroverma.plan.tables import TableDesign
+from pyroverma.plan.table_design import TableDesign
 from pyroverma.read.dataset import Dataset
 from pyroverma.read.records import Source
 from pyroverma.solve import projecting
 from pyroverma.solve.moments import EQUAL, OPTIMAL, VERMA, Mixture, Moments, Sums
-from pyroverma.solve.scoring import BUDGET, TableScorer
+from pyroverma.solve.table_scoring import BUDGET, TableScorer
 
 PRIOR = 20.0
 _FOLDS, _LEAST_GAIN = 10, 0.005

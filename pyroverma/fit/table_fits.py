@@ -14,9 +14,9 @@ from pyroverma.errors import DataError, OptionError, listing
 from pyroverma.fit import glm
 from pyroverma.fit.conditionals import Conditional, Density, Moments, Probabilities, at_records
 from pyroverma.fit.density import DensityLearner, fit_log_scale
-from pyroverma.fit.designs import Additive, Formula
 from pyroverma.fit.folds import Folds
 from pyroverma.fit.learners import Learner, SmoothLearner, Stacked, Units, learner_for
+from pyroverma.fit.matrices import Additive, Formula
 from pyroverma.fit.saturated import Counts, Saturated
 from pyroverma.fit.smooth import Link, Smoother
 from pyroverma.fit.support import empty_cells, floors, forbidden, impossible, structural

@@ -16,8 +16,8 @@ from pyroverma.fit.learners import Learner, Units, learner_for
 from pyroverma.fit.predictions import Model, Predicted
 from pyroverma.fit.support import floors
 from pyroverma.fit.training import Training, held_out_row
-from pyroverma.functionals.sequential import at_own, plug_in
-from pyroverma.graph.sequence import (
+from pyroverma.functionals.iterated import at_own, plug_in
+from pyroverma.graph.compiling import (
     Classification,
     Mean,
     Nuisance,
@@ -25,7 +25,7 @@ from pyroverma.graph.sequence import (
     steps,
 )
 from pyroverma.plan.kinds import Kind
-from pyroverma.plan.sequence_design import SequenceDesign
+from pyroverma.plan.regression_design import RegressionDesign
 from pyroverma.read.grids import Grid, main_effect
 from pyroverma.read.records import Records
 from pyroverma.read.schema import Column
@@ -43,10 +43,10 @@ class _OfClasses:
 
 
 @dataclass(frozen=True)
-class SequenceFitter:
+class RegressionFitter:
     """It keeps its learners, so that a refit on a resample keeps what the first fit tuned."""
 
-    design: SequenceDesign
+    design: RegressionDesign
     training: Training
     kind: Kind
     options: Options
@@ -173,27 +173,27 @@ class SequenceFitter:
 
 
 @dataclass(frozen=True)
-class FittedSequence:
+class FittedRegressions:
     """`main` holds the models, and their predictions at the training rows."""
 
-    fitter: SequenceFitter
+    fitter: RegressionFitter
     main: Predicted
     description: str
     held_out: list[dict[str, Any]]
     notes: tuple[str, ...]
 
 
-def fit_sequence(
-    design: SequenceDesign, training: Training, kind: Kind, options: Options
-) -> FittedSequence:
-    fitter = SequenceFitter(design, training, kind, options)
+def fit_regressions(
+    design: RegressionDesign, training: Training, kind: Kind, options: Options
+) -> FittedRegressions:
+    fitter = RegressionFitter(design, training, kind, options)
     main = fitter.fit()
     description = training.describe(options.models, fitter.learners.values(), str(kind))
     losses = _held_out(fitter, main) if kind is Kind.ML else []
-    return FittedSequence(fitter, main, description, losses, _uses(design, options.models, kind))
+    return FittedRegressions(fitter, main, description, losses, _uses(design, options.models, kind))
 
 
-def _held_out(fitter: SequenceFitter, rows: Predicted) -> list[dict[str, Any]]:
+def _held_out(fitter: RegressionFitter, rows: Predicted) -> list[dict[str, Any]]:
     design, records = fitter.design, rows.records
     found: dict[str, dict[str, Any]] = {}
     for nuisance in design.nuisances:
@@ -212,7 +212,7 @@ def _held_out(fitter: SequenceFitter, rows: Predicted) -> list[dict[str, Any]]:
     return list(found.values())
 
 
-def _uses(design: SequenceDesign, models: Mapping[str, Any], kind: Kind) -> tuple[str, ...]:
+def _uses(design: RegressionDesign, models: Mapping[str, Any], kind: Kind) -> tuple[str, ...]:
     """What became of each model that the user named, where that is not what its name suggests."""
     summed = {v for n in design.nuisances if isinstance(n, Regression) for v in n.over}
     classified = {n.vertex for n in design.nuisances if isinstance(n, Classification)}

@@ -11,12 +11,8 @@ import torch
 from pyroverma.admg import ADMG
 from pyroverma.ask.options import Options
 from pyroverma.errors import GraphError, OptionError, listing
-from pyroverma.graph import kernels, sequence
-from pyroverma.graph.constraints import Invariance, statement
-from pyroverma.graph.expression import known, tables_in, total
-from pyroverma.graph.identify import Functional, Intervention, from_kernel
-from pyroverma.graph.printing import RULE, SELECTION
-from pyroverma.graph.sequence import (
+from pyroverma.graph import compiling, kernels
+from pyroverma.graph.compiling import (
     AVERAGE,
     INDEX,
     Given,
@@ -26,12 +22,16 @@ from pyroverma.graph.sequence import (
     Regression,
     Step,
 )
+from pyroverma.graph.constraints import Invariance, statement
+from pyroverma.graph.expression import known, tables_in, total
+from pyroverma.graph.identify import Functional, Intervention, from_kernel
+from pyroverma.graph.printing import RULE, SELECTION
 from pyroverma.plan import factorisation
 from pyroverma.plan.basis import Basis
 from pyroverma.plan.estimands import Estimands, cell_count
 from pyroverma.plan.factors import ByLevel, KnownFactor, OutcomeValue, Scores, Stacked, Weighted
 from pyroverma.plan.indexing import Setting, label
-from pyroverma.plan.sequence_design import (
+from pyroverma.plan.regression_design import (
     DIRECTION,
     G_FORMULA,
     NATURAL,
@@ -39,7 +39,7 @@ from pyroverma.plan.sequence_design import (
     SCORE,
     Independence,
     Name,
-    SequenceDesign,
+    RegressionDesign,
     Variant,
 )
 from pyroverma.plan.simplifying import Simplified
@@ -57,7 +57,7 @@ def for_effect(
     basis: Basis,
     options: Options,
     g_formula: bool,
-) -> SequenceDesign:
+) -> RegressionDesign:
     """Raises `NeedsDensity` if the functional cannot do without one."""
     table, shapes = simple.table, estimands.shapes
     graph = _in_order(simple.graph, list(shapes), g_formula)
@@ -119,7 +119,7 @@ def for_effect(
             knowns["", INDEX, vertex] = ByLevel(
                 column, torch.eye(column.size).double()[None, list(chosen)]
             )
-    design = SequenceDesign(
+    design = RegressionDesign(
         graph,
         table,
         simple.losses,
@@ -135,11 +135,11 @@ def for_effect(
     return _with_constraints(design, given, setting, options.constraints, _relied_on(design, given))
 
 
-def for_checks(simple: Simplified, last: str | None, options: Options) -> SequenceDesign:
+def for_checks(simple: Simplified, last: str | None, options: Options) -> RegressionDesign:
     """For testing constraints, with no effect in view."""
     graph = simple.graph.with_last(last) if last else simple.graph
     given, knowns = kernels.layout(graph), _shared_knowns(simple.table, graph, None, None)
-    design = SequenceDesign(graph, simple.table, (), (), last, None, None, knowns)
+    design = RegressionDesign(graph, simple.table, (), (), last, None, None, knowns)
     ignored = {
         v: frozenset(graph.vertices[:i]) - set(given[v]) for i, v in enumerate(graph.vertices)
     }
@@ -167,12 +167,12 @@ def _in_order(graph: ADMG, shapes: list[Intervention], idle: bool) -> ADMG:
     return graph.subgraph(order)
 
 
-def _setting(simple: Simplified, graph: ADMG, options: Options) -> sequence.Setting:
+def _setting(simple: Simplified, graph: ADMG, options: Options) -> compiling.Setting:
     markers = {*simple.losses, *simple.events}
     discrete = {v for v in simple.graph.vertices if simple.table.discrete(v)} - markers
     # A treatment that is no ancestor of the outcome matters only where a rule reads it.
     order = (*(v for v in simple.graph.vertices if v not in graph.position), *graph.vertices)
-    return sequence.Setting(
+    return compiling.Setting(
         order, discrete, "", (OUTCOME, INDEX, AVERAGE), (), tuple(options.models)
     )
 
@@ -200,16 +200,16 @@ def _closed(functional: Functional) -> Any:
     return total([*factors, functional.expression], free)
 
 
-def _compiled(root: Any, setting: sequence.Setting, split: Iterable[str], table: Table) -> Step:
-    step = sequence.compile_sequence(root, setting, list(split))
-    for mean in (s for s in sequence.steps(step) if isinstance(s, Mean)):
+def _compiled(root: Any, setting: compiling.Setting, split: Iterable[str], table: Table) -> Step:
+    step = compiling.compile_regressions(root, setting, list(split))
+    for mean in (s for s in compiling.steps(step) if isinstance(s, Mean)):
         if cell_count(table, vertices := [v for v, _ in mean.split]) > _MOST_SPLIT_CELLS:
             raise NeedsDensity(*vertices)
     return step
 
 
 def _index_values(
-    index: tuple[str, ...], table: Table, setting: sequence.Setting, chosen: Mapping[str, Any]
+    index: tuple[str, ...], table: Table, setting: compiling.Setting, chosen: Mapping[str, Any]
 ) -> list[tuple[tuple[str, ...], list[tuple[int, ...]]]]:
     """The discrete index at all its combinations if they are few, and else one vertex at a time."""
     for vertex in chosen.keys() - set(index):
@@ -227,12 +227,12 @@ def _index_values(
     return [(g, list(product(*(range(table.column(v).size) for v in g)))) for g in groups]
 
 
-def _relied_on(design: SequenceDesign, given: kernels.Layout) -> dict[str, frozenset[str]]:
+def _relied_on(design: RegressionDesign, given: kernels.Layout) -> dict[str, frozenset[str]]:
     """For each vertex, the earlier ones that its fit leaves out because the graph says it may."""
     graph, found = design.graph, dict[str, frozenset[str]]()
     heads = {v for f in design.functionals.values() for v in tables_in(f.expression)}
     for mean in (
-        s for r in design.others[0].roots for s in sequence.steps(r) if isinstance(s, Mean)
+        s for r in design.others[0].roots for s in compiling.steps(r) if isinstance(s, Mean)
     ):
         fit = mean.nuisance
         over = fit.over if isinstance(fit, Regression) else (fit.vertex,)
@@ -244,12 +244,12 @@ def _relied_on(design: SequenceDesign, given: kernels.Layout) -> dict[str, froze
 
 
 def _with_constraints(
-    design: SequenceDesign,
+    design: RegressionDesign,
     given: kernels.Layout,
-    setting: sequence.Setting,
+    setting: compiling.Setting,
     selection: Any,
     ignored: Mapping[str, frozenset[str]],
-) -> SequenceDesign:
+) -> RegressionDesign:
     graph, knowns, left_out = design.graph, dict(design.knowns), []
     largest = max(graph.districts(), key=len)
     if len(largest) > _LARGEST_DISTRICT or design.losses or design.events:
@@ -287,7 +287,7 @@ def _with_constraints(
 
 
 def _independence(
-    vertex: str, ignored: frozenset[str], given: tuple[str, ...], design: SequenceDesign
+    vertex: str, ignored: frozenset[str], given: tuple[str, ...], design: RegressionDesign
 ) -> Independence:
     graph = design.graph
     past = graph.vertices[: graph.position[vertex]]
@@ -303,7 +303,7 @@ def _independence(
 
 
 def _direction(
-    invariance: Invariance, design: SequenceDesign, setting: sequence.Setting
+    invariance: Invariance, design: RegressionDesign, setting: compiling.Setting
 ) -> tuple[Step, dict[str, KnownFactor]]:
     """The kernel's mean of its vertex, contrasted along each ignored vertex: alone, and times each
     score of what is given.

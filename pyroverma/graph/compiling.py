@@ -126,7 +126,7 @@ class Setting:
 INDEX, AVERAGE = "index", "average"  # known factors that fix an index, or average over it
 
 
-def compile_sequence(root: Expression, setting: Setting, split: Collection[str] = ()) -> Step:
+def compile_regressions(root: Expression, setting: Setting, split: Collection[str] = ()) -> Step:
     """The steps for an expression with no free vertex, splitting as few as will do."""
     split = set(split)
     while True:

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pyroverma.fit.tables import Tables
+from pyroverma.fit.table_fits import Tables
 from pyroverma.fit.tabulate import Models
 from pyroverma.functionals.influence import Observed, pseudo_outcomes
 from pyroverma.functionals.law import Law
 from pyroverma.plan import basis
-from pyroverma.plan.tables import TableDesign
+from pyroverma.plan.table_design import TableDesign
 from pyroverma.read.records import CHUNK, Records
 from pyroverma.solve import projecting
 from pyroverma.solve.moments import Sums

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from pyroverma.functionals.contraction import Factor, contract
-from pyroverma.graph.sequence import (
+from pyroverma.graph.compiling import (
     Axes,
     Classification,
     Given,

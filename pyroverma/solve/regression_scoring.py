@@ -13,7 +13,7 @@ from torch import Tensor
 
 from pyroverma.fit.predictions import Predicted
 from pyroverma.functionals.contraction import Factor, contract
-from pyroverma.functionals.sequential import (
+from pyroverma.functionals.iterated import (
     Correction,
     at_own,
     corrections,
@@ -21,9 +21,9 @@ from pyroverma.functionals.sequential import (
     plug_in,
     shift_of,
 )
-from pyroverma.graph.sequence import Mean, Regression, Step, steps
+from pyroverma.graph.compiling import Mean, Regression, Step, steps
 from pyroverma.plan import basis
-from pyroverma.plan.sequence_design import Independence, SequenceDesign, Variant
+from pyroverma.plan.regression_design import Independence, RegressionDesign, Variant
 from pyroverma.read.records import Records
 from pyroverma.solve.moments import Sums
 from pyroverma.solve.weights import BARELY, WeightSums
@@ -54,7 +54,7 @@ def caps_for(expansion: Expansion, n: float) -> Caps:
 
 
 def arranged(
-    design: SequenceDesign, variant: Variant, by_root: Mapping[Step, Tensor], contrasts: Tensor
+    design: RegressionDesign, variant: Variant, by_root: Mapping[Step, Tensor], contrasts: Tensor
 ) -> Tensor:
     """(estimand, label, ...) from each root's (functional, batch, ...)."""
     assert design.estimands is not None
@@ -66,7 +66,7 @@ def arranged(
 
 
 def as_outputs(
-    design: SequenceDesign, by_root: Mapping[Step, Tensor], contrasts: Tensor
+    design: RegressionDesign, by_root: Mapping[Step, Tensor], contrasts: Tensor
 ) -> list[Tensor]:
     """The targets, the other variants, and each constraint's directions: each (output, ...)."""
     found = []
@@ -78,10 +78,10 @@ def as_outputs(
 
 
 @dataclass(frozen=True)
-class SequenceScorer:
+class RegressionScorer:
     """`models` are predictions at any rows. Weights are held under `caps`, where there are any."""
 
-    design: SequenceDesign
+    design: RegressionDesign
     models: Predicted
     caps: Caps = field(default_factory=dict)
 

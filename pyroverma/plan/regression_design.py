@@ -7,15 +7,15 @@ from functools import cached_property
 import torch
 
 from pyroverma.admg import ADMG
-from pyroverma.graph import sequence
-from pyroverma.graph.constraints import Constraint, Invariance, statement
-from pyroverma.graph.identify import Functional, Intervention
-from pyroverma.graph.sequence import (
+from pyroverma.graph import compiling
+from pyroverma.graph.compiling import (
     Given,
     Product,
     Regression,
     Step,
 )
+from pyroverma.graph.constraints import Constraint, Invariance, statement
+from pyroverma.graph.identify import Functional, Intervention
 from pyroverma.plan.basis import Basis
 from pyroverma.plan.estimands import Estimands
 from pyroverma.plan.factors import KnownFactor
@@ -46,7 +46,7 @@ class Independence:
 
 
 @dataclass(frozen=True, eq=False)
-class SequenceDesign:
+class RegressionDesign:
     """The `fixed` variants hold the index at its levels; `others` are the natural course of the
     index and the g-formula. `directions` have mean zero under the constraints.
     """
@@ -83,7 +83,7 @@ class SequenceDesign:
     def primary(self) -> int:
         return self.estimands.primary if self.estimands else 0
 
-    def is_outcome(self, nuisance: sequence.Nuisance) -> bool:
+    def is_outcome(self, nuisance: compiling.Nuisance) -> bool:
         """Whether it is the regression of the outcome alone."""
         alone = Product((Given(("", OUTCOME, self.outcome or ""), ()),), ())
         return isinstance(nuisance, Regression) and nuisance.response == alone
@@ -96,10 +96,10 @@ class SequenceDesign:
         )
 
     @cached_property
-    def nuisances(self) -> list[sequence.Nuisance]:
+    def nuisances(self) -> list[compiling.Nuisance]:
         tests = [r for one in self.independences for r in (one.vertex, *one.ignored)]
         return list(
-            dict.fromkeys([*(n for r in self.roots for n in sequence.nuisances(r)), *tests])
+            dict.fromkeys([*(n for r in self.roots for n in compiling.nuisances(r)), *tests])
         )
 
     @cached_property

@@ -9,18 +9,18 @@ from torch import Tensor
 
 from pyroverma import progress
 from pyroverma.fit.predictions import Predicted
-from pyroverma.fit.sequences import FittedSequence
+from pyroverma.fit.regression_fits import FittedRegressions
 from pyroverma.functionals import projection
-from pyroverma.graph.sequence import Step
+from pyroverma.graph.compiling import Step
 from pyroverma.plan import indexing
 from pyroverma.plan.kinds import Kind
-from pyroverma.plan.sequence_design import G_FORMULA, SequenceDesign
+from pyroverma.plan.regression_design import G_FORMULA, RegressionDesign
 from pyroverma.read.dataset import Dataset
 from pyroverma.read.records import Source
 from pyroverma.solve import mixing
 from pyroverma.solve.moments import EQUAL, FIXED, OPTIMAL, VERMA, Mixture, Moments, Sums
 from pyroverma.solve.needs import Need, flagged, needs
-from pyroverma.solve.regressions import SequenceScorer, as_outputs, caps_for, expand
+from pyroverma.solve.regression_scoring import RegressionScorer, as_outputs, caps_for, expand
 
 
 @dataclass(frozen=True)
@@ -40,11 +40,11 @@ class Outputs:
 
 
 @dataclass(frozen=True)
-class SequenceEstimators:
-    design: SequenceDesign
-    fitted: FittedSequence
+class RegressionEstimators:
+    design: RegressionDesign
+    fitted: FittedRegressions
     source: Source
-    scorer: SequenceScorer
+    scorer: RegressionScorer
     sums: Sums
     outputs: Outputs
     needs: Mapping[Step, list[Need]]
@@ -82,18 +82,18 @@ class SequenceEstimators:
         return torch.cat(found), 0
 
 
-def _light(scorer: SequenceScorer) -> SequenceScorer:
+def _light(scorer: RegressionScorer) -> RegressionScorer:
     """Without the training rows and their predictions."""
     return replace(scorer, models=scorer.models.at(scorer.models.records.take(torch.arange(1))))
 
 
-def solve_sequences(
-    design: SequenceDesign, fitted: FittedSequence, source: Source, data: Dataset
-) -> SequenceEstimators:
+def solve_regressions(
+    design: RegressionDesign, fitted: FittedRegressions, source: Source, data: Dataset
+) -> RegressionEstimators:
     rows: Predicted = fitted.main
     options, kind = fitted.fitter.options, fitted.fitter.kind
     expansion = expand(rows)
-    scorer = SequenceScorer(
+    scorer = RegressionScorer(
         design, rows, caps_for(expansion, max(data.rows, 10)) if kind is Kind.ML else {}
     )
     outputs = scorer.blocks(rows, expansion)
@@ -123,7 +123,7 @@ def solve_sequences(
     names += [EQUAL, OPTIMAL, VERMA, *[G_FORMULA] * (len(design.others) > 1)]
     mixture = _mixed(layout, sums.moments()) if design.estimands else Mixture(*torch.zeros(3, 0))
     scorer = _light(scorer)
-    return SequenceEstimators(
+    return RegressionEstimators(
         design,
         replace(fitted, main=scorer.models),
         source,
