@@ -11,7 +11,6 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from pyroverma.analysis import analyse
 from pyroverma.ask.options import Constraints, Options, Projection
 from pyroverma.ask.policies import Arm
 from pyroverma.ask.question import Question, ask
@@ -27,6 +26,7 @@ from pyroverma.populations.truth import Effect
 from pyroverma.present.assembly import Analysis, present
 from pyroverma.present.results import Estimate, key_of
 from pyroverma.read.table import read
+from pyroverma.table_analysis import analyse
 
 WEIGHT = "(weight)"
 TOLERANCE = 1e-5

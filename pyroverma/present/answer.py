@@ -10,34 +10,16 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import optimize, special
 
 from pyroverma.admg import ADMG
 from pyroverma.ask.options import Options
-from pyroverma.check import balance, following
 from pyroverma.check.constraints import Checks
-from pyroverma.check.following import ArmRows
 from pyroverma.check.overlap import Overlap
 from pyroverma.errors import DataError, OptionError
 from pyroverma.graph.identify import Functional
-from pyroverma.plan.planning import Plan
-from pyroverma.present.means import Means
-from pyroverma.read.table import Table
-from pyroverma.solve.rowwise import RowReader
-
-
-@dataclass(frozen=True, eq=False)
-class Solved:
-    """What all contrasts of one estimator come from. `curve` marks a point of a risk curve."""
-
-    table: Table
-    plan: Plan
-    means: Means
-    reference: Means | None
-    rows: ArmRows
-    reader: RowReader
-    residuals: np.ndarray | None
-    curve: bool
+from pyroverma.present.intervals import risk_interval
+from pyroverma.present.solved import Solved
 
 
 def quantile(level: float, df: float) -> float:
@@ -50,8 +32,7 @@ def quantile(level: float, df: float) -> float:
 
 def derived(solved: Solved, places: tuple[int, ...], scale: str, n: float) -> dict[str, Any]:
     """The fields of an `Answer` that depend on which arms it compares, and how."""
-    means, estimands = solved.means, solved.plan.estimands
-    assert estimands is not None
+    means = solved.means
     value, slope = means.derive(places, scale)
     variance = means.variance(slope)
     if not math.isfinite(value + variance):
@@ -65,9 +46,9 @@ def derived(solved: Solved, places: tuple[int, ...], scale: str, n: float) -> di
         "se": variance**0.5,
         "df": float(means.df[slope != 0].min(initial=np.inf)),
         "gain": 100 * (theirs / variance - 1) if real else 0.0,
-        "levels": tuple(estimands.arms[i].label for i in places),
+        "levels": tuple(solved.subject.arms[i].label for i in places),
         "scale": scale,
-        "functional": solved.plan.functional(places[0]),
+        "functional": solved.details.functional(places[0]),
         "equation_residual": None if solved.residuals is None else float(slope @ solved.residuals),
         "_solved": solved,
         "_places": places,
@@ -111,6 +92,13 @@ class Answer:
     def _of(self, places: tuple[int, ...], scale: str = "difference") -> Self:
         return replace(self, **derived(self._solved, places, scale, self.n))
 
+    def _defined(self, places: tuple[int, ...], scale: str) -> Self | None:
+        """As `_of`, but None for a ratio that is undefined at this point of a curve."""
+        solved = self._solved
+        if solved.curve and scale != "difference" and not solved.defines(places, scale):
+            return None
+        return self._of(places, scale)
+
     def _linear(self) -> tuple[float, float]:
         if self.scale == "difference":
             return self.estimate, self.se
@@ -121,6 +109,8 @@ class Answer:
         low, high = center - multiple * se, center + multiple * se
         if self.scale != "difference":
             return math.exp(low), math.exp(min(high, 700))
+        if self._solved.grain is not None:
+            return risk_interval(self._solved.means, self._solved.grain, self._places, multiple)
         if self._solved.curve:
             return max(low, 1.0 - len(self.levels)), min(high, 1.0)
         return low, high
@@ -136,7 +126,19 @@ class Answer:
         if se == 0:
             return float(abs(center) < 1e-12)
         z = -abs(center / se)
+        if self._solved.grain is not None and self.scale == "difference" and len(self.levels) == 2:
+            z = -self._multiple_to_zero()
         return 2 * float(special.ndtr(z) if math.isinf(self.df) else special.stdtr(self.df, z))
+
+    def _multiple_to_zero(self) -> float:
+        """The normal quantile at which the interval first holds 0."""
+
+        def beyond(multiple: float) -> float:
+            low, high = self._within(multiple)
+            return max(low, -high)
+
+        most = 40.0  # whose tail is below the least float
+        return most if beyond(most) > 0 else float(optimize.brentq(beyond, 0.0, most))
 
     @property
     def efficiency(self) -> float:
@@ -149,16 +151,16 @@ class Answer:
         solved = self._solved
         if self.reference != "g-formula" or solved.reference is None:
             return None
-        plain = replace(solved, means=solved.reference, residuals=None)
+        grain = solved.reference_grain or solved.grain
+        plain = replace(solved, means=solved.reference, residuals=None, grain=grain)
         changes = derived(plain, self._places, self.scale, self.n)
         return replace(self, method=self.reference, basis=None, **changes)
 
     def _world(self, place: int) -> str:
-        plan = self._solved.plan
-        assert plan.estimands is not None
-        arm = plan.estimands.arms[place]
+        subject = self._solved.subject
+        arm = subject.arms[place]
         return (
-            ", ".join(f"{a}={arm.label}" for a in plan.treatments)
+            ", ".join(f"{a}={arm.label}" for a in subject.treatments)
             if arm.is_level
             else str(arm.label)
         )
@@ -179,7 +181,7 @@ class Answer:
     @cached_property
     def columns(self) -> pd.DataFrame:
         """How each column was read: its role, its kind, its levels or range, and why."""
-        return self._solved.table.described()
+        return self._solved.details.columns()
 
     @property
     def arms(self) -> pd.DataFrame:
@@ -206,12 +208,12 @@ class Answer:
     @cached_property
     def influence(self) -> np.ndarray:
         """The centred influence function at each row that was used, in the data's order."""
-        return self._solved.reader.influence @ self._slope
+        return self._solved.details.influence() @ self._slope
 
     @cached_property
     def nuisance_values(self) -> pd.DataFrame:
         """The fitted probabilities, densities and means at each row, after any clipping."""
-        return self._solved.reader.nuisance_values()
+        return self._solved.details.nuisance_values()
 
     @cached_property
     def fixing_weights(self) -> pd.DataFrame:
@@ -219,7 +221,7 @@ class Answer:
 
         With `among=`, that treatment's weights are toward those people, who each have 1.
         """
-        return self._solved.reader.fixing_weights()
+        return self._solved.details.fixing_weights()
 
     @property
     def nuisance_fit(self) -> pd.DataFrame:
@@ -230,25 +232,23 @@ class Answer:
         """The standardised difference between the treatment groups in each covariate, `before`
         and `after` weighting by the inverse of the treatment's fitted probability.
         """
-        reader = self._solved.reader
-        return balance.balance(reader.plan, reader.scorer, reader.source, self._places)
+        return self._solved.details.balance(self._places)
 
     def visits(self) -> pd.DataFrame:
         """After each treatment and loss: how many still follow each policy, the mean and the
         largest of their cumulative weights, and their effective number.
         """
-        reader = self._solved.reader
-        found = following.by_visit(reader.plan, reader.scorer, reader.source)
+        found = self._solved.details.visits()
         return found[found.policy.isin(self.levels)].reset_index(drop=True)
 
 
 def correlation(answers: list[Any]) -> np.ndarray | None:
     """Of estimates from the same rows, by their influence functions. None on Dask."""
-    if not all(e._solved.reader.source.in_memory for e in answers):
+    details = {id(e._solved.details): e._solved.details for e in answers}
+    units = {key: one.by_unit() for key, one in details.items()}
+    if any(one is None for one in units.values()):
         return None
-    readers = {id(e._solved.reader): e._solved.reader for e in answers}
-    units = {key: reader.by_unit() for key, reader in readers.items()}
-    each = np.column_stack([units[id(e._solved.reader)] @ e._slope for e in answers])
+    each = np.column_stack([units[id(e._solved.details)] @ e._slope for e in answers])
     each = each / np.linalg.norm(each, axis=0).clip(1e-300)
     found = each.T @ each
     np.fill_diagonal(found, 1)

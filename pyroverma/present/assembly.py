@@ -10,13 +10,18 @@ from scipy.linalg import block_diag
 
 from pyroverma.ask.question import Question
 from pyroverma.check.checking import Findings
-from pyroverma.errors import ConstraintWarning, Notice, listing
+from pyroverma.check.following import ArmRows
+from pyroverma.errors import ConstraintWarning, DataError, Notice, listing
 from pyroverma.fit.fitting import Fits
 from pyroverma.plan.planning import Plan
 from pyroverma.present import curves, wording
-from pyroverma.present.answer import Solved, correlation, derived
+from pyroverma.present.answer import correlation, derived
+from pyroverma.present.intervals import Grain
 from pyroverma.present.means import Means
 from pyroverma.present.results import Estimate, Estimates, key_of
+from pyroverma.present.solved import Solved
+from pyroverma.present.table_details import TableDetails, subject_of
+from pyroverma.present.wording import undefined_ratio
 from pyroverma.quantify.inference import Uncertainty
 from pyroverma.read.table import Table
 from pyroverma.solve.moments import VERMA
@@ -75,6 +80,12 @@ def present(
                 key = (*arms, *[e.outcome] * by_outcome, *[name] * everything)
                 order = (k, i, j) if options.policies else (i, j, k)
                 found[order] = key, replace(e, warnings=tuple(notice.text for notice in said))
+    if not found:
+        raise DataError(undefined_ratio(options.scale))
+    shown = {e.outcome for _, e in found.values()}
+    if absent := [y for y in question.outcomes if y not in shown]:
+        note = undefined_ratio(options.scale, absent)
+        found = {k: (key, replace(e, notes=(*e.notes, note))) for k, (key, e) in found.items()}
     return Presented(dict(found[order] for order in sorted(found)), tuple(dict.fromkeys(notices)))
 
 
@@ -135,7 +146,9 @@ def _estimates(
     reader = RowReader(
         plan, found.scorer, analysis.fits.rows, found.mixture.mix[0, label], found.moments.mean[0]
     )
-    solved = Solved(analysis.table, plan, means, reference, findings.arms, reader, residuals, curve)
+    subject, details = subject_of(plan, analysis.table), TableDetails(analysis.table, reader)
+    grain = _grain(findings.arms, means) if subject.is_risk else None
+    solved = Solved(subject, details, means, reference, findings.arms, residuals, curve, grain)
     sparse = isinstance(found, TableEstimators) and found.fitted.nested and plan.choice.reason
     reason = "the table is sparse" if sparse else plan.choice.reason
     shared: dict[str, Any] = {
@@ -160,10 +173,19 @@ def _estimates(
         "lost": data.lost,
         "_held_out": tuple(found.fitted.held_out),
     }
+    scale = plan.options.scale
     return [
-        Estimate(**shared, **derived(solved, places, plan.options.scale, data.n))
+        Estimate(**shared, **derived(solved, places, scale, data.n))
         for places in plan.estimands.wanted
+        if not curve or scale == "difference" or solved.defines(places, scale)
     ]
+
+
+def _grain(arms: ArmRows, means: Means) -> Grain | None:
+    """Where an arm has no event yet, or no survivor, its influence function says too little."""
+    if not any(min(risk, 1 - risk) < 1e-9 for risk in arms.means) or np.isnan(means.arms).any():
+        return None
+    return Grain(1 / np.maximum(arms.rows, 1), np.zeros(len(arms.rows)))
 
 
 def _doubts(analysis: Analysis, made: Mapping[str, list[Estimate]]) -> list[Notice]:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from scipy import special
-from sklearn.isotonic import isotonic_regression
 
 from pyroverma.present.answer import Answer, correlation, quantile
 from pyroverma.present.means import Means
@@ -13,19 +12,21 @@ from pyroverma.present.means import Means
 _DRAWS = 100_000
 
 
+def rising(risks: np.ndarray) -> np.ndarray:
+    """(visit, arm). A risk is raised to the one before, so no visit moves an earlier one."""
+    return np.maximum.accumulate(risks.clip(0, 1))
+
+
 def monotone(curve: Sequence[Means], survival: bool) -> list[Means]:
-    """The nearest risks that lie in [0, 1] and do not fall; or chances of survival, which do not
-    rise. This cannot move a curve away from the truth (Westling, van der Laan and Carone,
-    *Correcting an estimator of a multivariate monotone function with isotonic regression*), so the
-    standard errors stand.
-    """
+    """Risks that lie in [0, 1] and do not fall; or chances of survival, which do not rise."""
     risks = np.array([means.arms for means in curve])
     if not np.isfinite(risks).all():
         return list(curve)
-    kept = np.array(
-        [isotonic_regression(arm, y_min=0, y_max=1, increasing=not survival) for arm in risks.T]
-    ).T
-    return [m if (new == old).all() else m.moved_to(new) for m, new, old in zip(curve, kept, risks)]
+    kept = 1 - rising(1 - risks) if survival else rising(risks)
+    return [
+        m if np.allclose(new, old, 0, 1e-15) else m.moved_to(new)
+        for m, new, old in zip(curve, kept, risks)
+    ]
 
 
 def simultaneous(curve: Sequence[Answer], level: float) -> list[tuple[float, float]]:

@@ -164,7 +164,7 @@ def title(answers: Answers) -> str:
         return f"{what}: {' against '.join(wording.arm_name(first, i) for i in first._places)}"
     if len(first.levels) == 1:
         return f"{what} under each policy"
-    return f"{what} by {listing(first._solved.plan.treatments)}, first level against second"
+    return f"{what} by {listing(first._solved.subject.treatments)}, first level against second"
 
 
 def _attributed(topic: str, answers: Answers, texts: list[str]) -> list[str]:

@@ -59,11 +59,11 @@ def write_report(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters |= {"picture": _picture, "number": wording.number}
-    over_time = not last._solved.plan.simple or bool(last.lost)
+    over_time = not last._solved.subject.simple or bool(last.lost)
     page = environment.from_string(template.read_text(encoding="utf-8")).render(
         format_version=FORMAT_VERSION,
         first=first,
-        treatments=listing(first._solved.plan.treatments, 8),
+        treatments=listing(first._solved.subject.treatments, 8),
         outcomes=listing(dict.fromkeys(e.outcome for e in main), 8),
         answers=final if len(final) <= _MOST_SENTENCES else [],
         arms=display.arms(first) if len(final) == 1 else None,
@@ -110,9 +110,7 @@ def _pictures(first: Estimate, source: Any) -> list[tuple[str, Any]]:
     if hasattr(source, "dag"):
         found.append(("The model. Dashed variables are hidden.", source.plot()))
     caption = "The graph. Blue arrows are direct effects; red arcs are hidden common causes."
-    if baseline := list(
-        dict.fromkeys([*first.options.by, *(c.name for c in first._solved.plan.covariates)])
-    ):
+    if baseline := list(dict.fromkeys([*first.options.by, *first._solved.subject.covariates])):
         name = ", ".join(baseline) if len(baseline) <= 3 else f"{len(baseline)} covariates"
         rest = graph.subgraph(v for v in graph.vertices if v not in baseline)
         arrows = [*rest.directed, *((name, v) for v in rest.vertices)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, get_args
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any, get_args
 import pandas as pd
 
 from pyroverma.ask.options import Scale
-from pyroverma.errors import OptionError, suggest
+from pyroverma.errors import DataError, OptionError, listing, suggest
 from pyroverma.markup import html_block
 from pyroverma.present import curves, display, export, wording
 from pyroverma.present.answer import Answer
@@ -117,7 +118,8 @@ class Estimates(Mapping[Any, Estimate]):
         return found[()] if () in found else self._subset(found, kept)
 
     def _subset(self, found: Mapping[Any, Estimate], kept: list[bool]) -> Estimates:
-        part = Estimates(found)
+        part = self._like(found)
+        part.refused = {}
         if self.covariance is not None:
             block = self.covariance.to_numpy()[kept][:, kept]
             part.covariance = pd.DataFrame(block, part.names(), part.names())
@@ -147,8 +149,25 @@ class Estimates(Mapping[Any, Estimate]):
             if e.levels == (first,):
                 parts = [key] if key == first else _parts(key)
                 del parts[len(e.subgroup) if len(parts) > len(e.subgroup) else 0]
-                found[key_of(*parts)] = e._of(places, scale)
-        return found[()] if () in found else Estimates(found, None, self.refused)
+                if (contrast := e._defined(places, scale)) is not None:
+                    found[key_of(*parts)] = contrast
+        if not found:
+            raise DataError(wording.undefined_ratio(scale))
+        return found[()] if () in found else self._like(found)
+
+    def _like(self, estimates: Mapping[Any, Estimate]) -> Estimates:
+        """Other estimates from the same analysis."""
+        return Estimates(estimates, None, self.refused)
+
+    def at(self, visit: Any) -> Any:
+        """The risk by the end of a visit: an `Estimate`, or `Estimates` by whatever else varies."""
+        outcomes = list(dict.fromkeys(e.outcome for e in self.values()))
+        numbered = [y for y in outcomes if re.search(rf"(?<!\d)0*{re.escape(str(visit))}$", y)]
+        if len(numbered) != 1:
+            raise OptionError(
+                f"No estimate is at visit {visit!r}. The outcomes are {listing(outcomes, 12)}."
+            )
+        return self[numbered[0]]
 
     def _curves(self, by_arm: bool) -> dict[str, list[Answer]]:
         last = list(self.values())[-1].method

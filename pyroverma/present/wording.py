@@ -1,6 +1,7 @@
 """A result in plain words: the answer, what it assumes, and a paragraph of methods."""
 
 import math
+from collections.abc import Sequence
 
 from pyroverma.errors import listing
 from pyroverma.plan.kinds import Kind
@@ -38,16 +39,13 @@ def p_value(e: Answer) -> str:
 
 
 def is_risk(e: Answer) -> bool:
-    plan = e._solved.plan
-    low, high = plan.outcome_range
-    binary = plan.blocks[e.outcome][0].size <= 2 and abs(low) + abs(high - 1) < 1e-9
-    return e.options.event is not None or binary or e._solved.curve
+    return e._solved.subject.is_risk
 
 
 def quantity(e: Answer) -> str:
     if is_risk(e):
         return f"risk of {e.outcome}" + ("" if e.options.event is None else f" = {e.options.event}")
-    unit = e._solved.plan.blocks[e.outcome][0].unit
+    unit = e._solved.subject.unit
     return f"mean of {e.outcome}" + f" (in {unit})" * bool(unit)
 
 
@@ -60,13 +58,12 @@ def measure(e: Answer) -> str:
 
 
 def arm_name(e: Answer, place: int) -> str:
-    plan = e._solved.plan
-    assert plan.estimands is not None
-    arm = plan.estimands.arms[place]
+    subject = e._solved.subject
+    arm = subject.arms[place]
     if not arm.is_level:
         return str(arm.label)
-    alias = dict(plan.blocks[plan.treatments[0]][0].aliases).get(arm.label)
-    return f"{listing(plan.treatments, 4)} = {arm.label}" + (f" ({alias})" if alias else "")
+    alias = subject.aliases.get(arm.label)
+    return f"{listing(subject.treatments, 4)} = {arm.label}" + (f" ({alias})" if alias else "")
 
 
 def sentence(e: Answer) -> str:
@@ -77,10 +74,9 @@ def sentence(e: Answer) -> str:
         if groups
         else "The"
     )
-    estimands = e._solved.plan.estimands
-    assert estimands is not None
+    arms = e._solved.subject.arms
     first, *rest = (
-        f"with {arm_name(e, i)}" if estimands.arms[i].is_level else f"under “{arm_name(e, i)}”"
+        f"with {arm_name(e, i)}" if arms[i].is_level else f"under “{arm_name(e, i)}”"
         for i in e._places
     )
     ends = f"95% interval {interval(e)}"
@@ -116,30 +112,19 @@ def losses(e: Answer) -> str:
 
 def about_gaps(e: Answer) -> list[str]:
     """What is assumed of those whose outcome is not seen."""
-    found = []
-    if e.options.censoring:
-        found.append(
-            f"The estimate is for a world where no one is lost. "
-            f"Loss ({listing(e.options.censoring, 12)}) depends only on what the graph and the "
-            "covariates allow."
-        )
-    if e.options.missing == "at_random":
-        found.append(
-            "The outcome is missing at random: that depends only on the row's other values."
-        )
-    return found
+    return list(e._solved.subject.assumed)
 
 
 def assumptions(e: Answer) -> list[tuple[str, str]]:
     """What the graph and the options assume, each with what the data could say of it."""
     graph, options = e.graph, e.options
-    baseline = tuple(dict.fromkeys([*options.by, *(c.name for c in e._solved.plan.covariates)]))
+    baseline = tuple(dict.fromkeys([*options.by, *e._solved.subject.covariates]))
     vertices, found = [v for v in graph.vertices if v not in baseline], []
     tested = [c.constraint for c in e.checks.checks if c.df]
     involved = {v for c in tested for side in ("left", "right") for v in getattr(c, side, ())}
     ended = (
         *options.censoring,
-        *e._solved.table.data.gaps.events,
+        *e._solved.subject.events,
     )  # all that follows depends on them
     untestable, partly = "The data cannot test this.", "Partly tested, by the constraints."
     for i, vertex in enumerate(vertices):
@@ -175,7 +160,7 @@ def assumptions(e: Answer) -> list[tuple[str, str]]:
             "See the overlap.",
         )
     )
-    if not e._solved.plan.choice.kind.tabulated:
+    if not e._solved.subject.kind.tabulated:
         found.append(("The fitted models are close enough to the truth.", "See the balance."))
     rest = about_gaps(e)
     if options.weights:
@@ -197,8 +182,8 @@ def _graph(e: Answer) -> str:
 
 def methods(e: Answer) -> str:
     """A paragraph for a paper, from what was run."""
-    plan, options = e._solved.plan, e.options
-    covariates = listing((c.name for c in plan.covariates), 60)
+    subject, options = e._solved.subject, e.options
+    covariates = listing(subject.covariates, 60)
     arms = " against ".join(arm_name(e, i) for i in e._places)
     what = f"the {measure(e)} of {e.outcome} for {arms}"
     if options.policies:
@@ -228,7 +213,7 @@ def methods(e: Answer) -> str:
     fitted = (
         f"The nuisance functions were estimated by {_FITTED_BY.get(kind, kind)} {details}".strip()
     )
-    if plan.choice.kind is Kind.ML:
+    if subject.kind is Kind.ML:
         fitted += (
             " (Chernozhukov and others, Double/Debiased Machine Learning for Treatment and "
             "Structural Parameters)"
@@ -237,10 +222,19 @@ def methods(e: Answer) -> str:
     if e.overlap.trimmed:
         parts.append(f"Weights were capped in {e.overlap.trimmed:,.0f} rows.")
     if e._solved.curve:
-        parts.append("The curves were kept monotone by isotonic regression.")
+        parts.append("A risk was not allowed to fall below an earlier visit's.")
     how = e.inference_details.replace("Wald", "influence function (Wald)", 1)
     parts.append(f"Standard errors and intervals came from the {how}.")
     if e.checks.df:
         parts.append(f"The graph's constraints were {e.checks.headline()}.")
     parts.append(f"The analysis used pyroverma {__version__}, with the seed {options.seed}.")
     return " ".join(parts)
+
+
+def undefined_ratio(scale: str, outcomes: Sequence[str] = ()) -> str:
+    """Why a curve has no ratio at some outcomes, or at any."""
+    name, why = scale.replace("_", " "), "an arm has had no event by then"
+    why += ", or has no survivor" * (scale == "odds_ratio")
+    if outcomes:
+        return f"The {name} is left out at {listing(outcomes, 8)}: {why}."
+    return f"The {name} is undefined at every visit: {why}. Use scale='difference'."

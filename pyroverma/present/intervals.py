@@ -1,0 +1,60 @@
+"""Score intervals for risks, which stay honest when events are few."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyroverma.present.means import Means
+
+
+@dataclass(frozen=True, eq=False)
+class Grain:
+    """For each arm: `step` is what one more event would add to its risk, the inverse of the
+    effective number at risk. `least` is the variance that the fitted hazards lead one to expect,
+    which an influence function misses when no one with a large weight has had the event.
+    """
+
+    step: np.ndarray
+    least: np.ndarray
+
+
+def score_interval(risk: float, variance: float, step: float, z: float) -> tuple[float, float]:
+    """The risks p with (p − risk)² ≤ z² (variance + step [p(1 − p) − risk(1 − risk)]).
+
+    For a plain proportion that is Wilson's interval.
+
+    >>> [round(end, 4) for end in score_interval(0.0, 0.0, 1 / 200, 1.96)]
+    [0.0, 0.0188]
+    """
+    curvature, lean = 1 + z**2 * step, z**2 * step * (0.5 - risk)
+    half = math.sqrt(lean**2 + curvature * z**2 * variance)
+    return max(risk + (lean - half) / curvature, 0.0), min(risk + (lean + half) / curvature, 1.0)
+
+
+def risk_interval(
+    means: Means, grain: Grain, places: tuple[int, ...], z: float
+) -> tuple[float, float]:
+    """For one arm's risk, or a difference of two. The arms' intervals are joined as in Zou and
+    Donner, *Construction of confidence limits about effect measures*.
+    """
+    arms = [means.difference((i,)) for i in places]
+    risks = [min(max(arm.value, 0.0), 1.0) for arm in arms]
+    seen = [means.variance(arm.slope) for arm in arms]
+    ends = [
+        score_interval(risk, max(variance, grain.least[i]), grain.step[i], z)
+        for i, risk, variance in zip(places, risks, seen)
+    ]
+    if len(places) == 1:
+        return ends[0]
+    shared = float(arms[0].slope @ means.covariance @ arms[1].slope)
+    linked = shared / math.sqrt(seen[0] * seen[1]) if min(seen) > 1e-20 else 0.0
+
+    def reach(first: float, second: float) -> float:
+        return math.sqrt(max(first**2 + second**2 - 2 * linked * first * second, 0.0))
+
+    center = arms[0].value - arms[1].value
+    return (
+        center - reach(risks[0] - ends[0][0], ends[1][1] - risks[1]),
+        center + reach(ends[0][1] - risks[0], risks[1] - ends[1][0]),
+    )

@@ -1,0 +1,75 @@
+"""The details of a result on a plain table."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pyroverma.check import balance, following
+from pyroverma.errors import listing
+from pyroverma.graph.identify import Functional
+from pyroverma.plan.planning import Plan
+from pyroverma.present.solved import Subject
+from pyroverma.read.table import Table
+from pyroverma.solve.rowwise import RowReader
+
+
+@dataclass(frozen=True, eq=False)
+class TableDetails:
+    table: Table
+    reader: RowReader
+
+    def columns(self) -> pd.DataFrame:
+        return self.table.described()
+
+    def functional(self, place: int) -> Functional | None:
+        return self.reader.plan.functional(place)
+
+    def influence(self) -> np.ndarray:
+        return self.reader.influence
+
+    def by_unit(self) -> np.ndarray | None:
+        return self.reader.by_unit() if self.reader.source.in_memory else None
+
+    def nuisance_values(self) -> pd.DataFrame:
+        return self.reader.nuisance_values()
+
+    def fixing_weights(self) -> pd.DataFrame:
+        return self.reader.fixing_weights()
+
+    def balance(self, places: tuple[int, ...]) -> pd.DataFrame:
+        reader = self.reader
+        return balance.balance(reader.plan, reader.scorer, reader.source, places)
+
+    def visits(self) -> pd.DataFrame:
+        return following.by_visit(self.reader.plan, self.reader.scorer, self.reader.source)
+
+
+def subject_of(plan: Plan, table: Table) -> Subject:
+    assert plan.estimands is not None and plan.outcome is not None
+    options, outcome, events = plan.options, plan.blocks[plan.outcome][0], table.data.gaps.events
+    low, high = plan.outcome_range
+    binary = outcome.size <= 2 and abs(low) + abs(high - 1) < 1e-9
+    assumed = []
+    if options.censoring:
+        assumed.append(
+            f"The estimate is for a world where no one is lost. "
+            f"Loss ({listing(options.censoring, 12)}) depends only on what the graph and the "
+            "covariates allow."
+        )
+    if options.missing == "at_random":
+        assumed.append(
+            "The outcome is missing at random: that depends only on the row's other values."
+        )
+    return Subject(
+        plan.treatments,
+        tuple(plan.estimands.arms),
+        tuple(c.name for c in plan.covariates),
+        plan.choice.kind,
+        options.event is not None or binary or bool(events),
+        plan.simple,
+        dict(plan.blocks[plan.treatments[0]][0].aliases),
+        outcome.unit,
+        events,
+        tuple(assumed),
+    )

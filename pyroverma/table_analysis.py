@@ -1,0 +1,95 @@
+"""The analysis of a plain table: ask, read, plan, fit, solve, quantify, check, present."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from pyroverma.admg import GraphSource, as_graph
+from pyroverma.ask.options import Options
+from pyroverma.ask.question import Question, ask, ask_of_graph
+from pyroverma.check.checking import check
+from pyroverma.check.constraints import Checks, judge
+from pyroverma.errors import DataError, OptionError, PositivityWarning, warn
+from pyroverma.fit.fitting import fit
+from pyroverma.graph.identify import Intervention
+from pyroverma.graph.mixed import Names
+from pyroverma.plan.routing import plan, plan_checks
+from pyroverma.present.assembly import Analysis, Presented, gathered, present
+from pyroverma.present.results import Estimates, key_of
+from pyroverma.quantify.inference import quantify
+from pyroverma.read import subgroups
+from pyroverma.read.frames import Data, as_frame
+from pyroverma.read.table import Table, read
+from pyroverma.solve.solving import solve, test_constraints
+
+
+@torch.inference_mode(False)
+def answer_table(
+    source: GraphSource,
+    data: Data,
+    treatment: Names | None,
+    outcome: Names | None,
+    options: Options,
+    everything: bool,
+) -> Estimates:
+    question = ask(as_graph(source), treatment, outcome, options)
+    by_outcome = len(question.outcomes) > 1 or isinstance(outcome, list | tuple)
+    groups: list[tuple[Mapping[str, Any], Presented]] = []
+    refused = {}
+    for subgroup, rows in subgroups.split(as_frame(data), options):
+        where = "Where " + ", ".join(f"{name} = {value}" for name, value in subgroup.items())
+        try:
+            asked = question.within(subgroup)
+            table = read(asked, rows)
+            analyses = [analyse(asked, table, y, everything) for y in asked.outcomes]
+            groups.append((subgroup, present(asked, analyses, everything, by_outcome)))
+        except DataError as error:
+            if not subgroup or isinstance(error, OptionError):
+                raise
+            refused[key_of(*subgroup.values())] = f"{where}: {error}"
+            continue
+        for text, category in groups[-1][1].notices:
+            warn(f"{where}: {text}" if subgroup else text, category)
+    if not groups:
+        raise DataError(next(iter(refused.values())))
+    for reason in refused.values():
+        warn(f"A subgroup was left out. {reason}", PositivityWarning)
+    return gathered(question, groups, refused, everything)
+
+
+def analyse(question: Question, table: Table, outcome: str, everything: bool) -> Analysis:
+    """The steps between reading and presenting, for one outcome."""
+    planned = plan(question, table, outcome)
+    fits = fit(planned, table.data)
+    solution = solve(planned, fits, table.data, everything)
+    uncertainty = quantify(planned, fits, solution, table.data)
+    findings = check(question, table.data, planned, fits, solution, uncertainty)
+    return Analysis(table, planned, fits, solution, uncertainty, findings)
+
+
+@torch.inference_mode(False)
+def check_table(
+    source: GraphSource, data: Data, treatment: Names | None, outcome: str | None, chosen: Options
+) -> Checks:
+    graph = as_graph(source)
+    if chosen.by:
+        raise OptionError("check_constraints takes no by=. Pass those columns as covariates=.")
+    if chosen.censoring or chosen.missing == "at_random":
+        raise OptionError(
+            "check_constraints needs complete rows. estimate tests what it relies on."
+        )
+    treatments = graph.require(treatment or ())
+    question = ask_of_graph(graph, outcome, replace(chosen, inference="wald", event=None))
+    table = read(question, as_frame(data))
+    for notice in table.data.notices:
+        warn(*notice)
+    if (planned := plan_checks(question, table)) is None:
+        return Checks((), 0.0, 0, True, table.data.notes)
+    statistics = test_constraints(planned, fit(planned, table.data), table.data)
+    effects = (
+        [Intervention.of(dict.fromkeys(treatments), outcome)] if treatments and outcome else []
+    )
+    found = judge(statistics, question, effects)
+    return replace(found, notes=table.data.notes + found.notes)
