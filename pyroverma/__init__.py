@@ -12,6 +12,9 @@ if TYPE_CHECKING:
     from pyroverma.admg import ADMG
     from pyroverma.analysis import check_constraints, compare, estimate
     from pyroverma.ask.policies import Rule
+    from pyroverma.ask.protocols import every, start_when
+    from pyroverma.cohort.cohort import Cohort
+    from pyroverma.cohort.widening import widen
     from pyroverma.errors import (
         ConstraintWarning,
         DataError,
@@ -34,12 +37,12 @@ if TYPE_CHECKING:
     from pyroverma.present.report import write_report
     from pyroverma.present.results import Estimate, Estimates
     from pyroverma.read.files import read_table
-    from pyroverma.read.widening import widen
     from pyroverma.studies.api import study
 
 __all__ = [
     "ADMG",
     "CausalModel",
+    "Cohort",
     "Constraint",
     "ConstraintWarning",
     "DataError",
@@ -59,12 +62,14 @@ __all__ = [
     "compare",
     "completeness",
     "estimate",
+    "every",
     "fit_graph",
     "fix",
     "fixing_weights",
     "load_model",
     "oracle",
     "read_table",
+    "start_when",
     "study",
     "widen",
     "write_report",
@@ -74,6 +79,8 @@ _HOMES = {
     "admg": ["ADMG"],
     "analysis": ["check_constraints", "compare", "estimate"],
     "ask.policies": ["Rule"],
+    "ask.protocols": ["every", "start_when"],
+    "cohort.cohort": ["Cohort"],
     "explicit": ["chi", "fixing_weights"],
     "goodness": ["fit_graph"],
     "graph.constraints": ["Constraint"],
@@ -86,7 +93,7 @@ _HOMES = {
     "present.report": ["write_report"],
     "present.results": ["Estimate", "Estimates"],
     "read.files": ["read_table"],
-    "read.widening": ["widen"],
+    "cohort.widening": ["widen"],
     "studies.api": ["study"],
 }
 

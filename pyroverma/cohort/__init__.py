@@ -1,0 +1,1 @@
+"""Cohorts: rows by person and visit, and who is at risk at each."""
