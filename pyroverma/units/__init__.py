@@ -1,0 +1,5 @@
+"""The independent units of a table: rows, counted people, or clusters within strata."""
+
+from pyroverma.units.sampling import Units
+
+__all__ = ["Units"]
