@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
@@ -16,6 +17,7 @@ from pyroverma.graph import text as notation
 from pyroverma.graph.constraints import Constraint
 from pyroverma.graph.identify import Functional, Intervention, identify
 from pyroverma.graph.mixed import MixedGraph, Names, names
+from pyroverma.graph.template import Template
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -96,6 +98,7 @@ class HasGraph(Protocol):
 
 
 GraphSource: TypeAlias = ADMG | HasGraph | nx.DiGraph | str | os.PathLike[str]
+_FILE_NAME = re.compile(r"(?:(?!->|<-)[^\n;{}→←↔])+\.(?:dot|gv|txt|dag|dagitty|graph)", re.I)
 _parse = lru_cache(maxsize=64)(ADMG.parse)
 
 
@@ -108,10 +111,8 @@ def _projected(drawn: sketch.Sketch) -> ADMG:
 
 def as_graph(source: GraphSource, visits: int | None = None) -> ADMG:
     """The ADMG of a model, an ADMG, graph text, a path to such text or a networkx graph."""
-    if isinstance(source, os.PathLike):
-        return _parse(_read(Path(source)), visits)
-    if isinstance(source, str):
-        return _parse(source, visits)
+    if isinstance(source, str | os.PathLike):
+        return _parse(_text(source), visits)
     if isinstance(source, nx.Graph):
         return ADMG.from_networkx(source)
     graph = getattr(source, "admg", source)
@@ -121,6 +122,25 @@ def as_graph(source: GraphSource, visits: int | None = None) -> ADMG:
             "Wrap a Pyro model in pv.CausalModel(model, latent=[...])."
         )
     return graph
+
+
+def as_template(source: GraphSource) -> Template:
+    """The same sources, with their visits left open."""
+    source = getattr(source, "template", None) or source
+    if isinstance(source, str | os.PathLike):
+        return notation.parse_template(_text(source))
+    return source if isinstance(source, Template) else Template.of(as_graph(source))
+
+
+def unroll(template: Template, numbers: Sequence[int]) -> ADMG:
+    return _projected(template.unrolled(numbers))
+
+
+def _text(source: str | os.PathLike[str]) -> str:
+    """A string is the name of a file if it ends as one does, and has no edge."""
+    if isinstance(source, str) and not _FILE_NAME.fullmatch(source):
+        return source
+    return _read(Path(source))
 
 
 def _read(path: Path) -> str:

@@ -8,9 +8,9 @@ from urllib.parse import unquote
 from pyroverma.errors import GraphError
 from pyroverma.graph import dot
 from pyroverma.graph.mixed import MixedGraph
-from pyroverma.graph.sketch import MOST_NESTING, Sketch, pointer
+from pyroverma.graph.sketch import MOST_EDGES, MOST_NESTING, Sketch, pointer
+from pyroverma.graph.template import MOST_VISITS, Edge, Template, Term, When
 
-MOST_VISITS = 100
 _QUOTED = r'"(?:[^"\\]|\\.)*+"'
 _APOSTROPHES = r"'[^'\n]++'(?!\w)"
 _WORD = r'(?:(?!->|--)[^\s;,{}\[\]<>"#=@→←↔])++'
@@ -28,7 +28,7 @@ _TOKEN = re.compile(
 _HEADER = re.compile(
     rf"(?:\s|#[^\n]*+)*+(?:strict\s+)?(dag|pdag|mag|pag|graph)(?:\s+(?:{_QUOTED}|\w+))?\s*\{{"
 )
-_VISIT = re.compile(r"\[ *(?:(<=?) *t|t *(?:([+-]) *(\d{1,3}))?|(\d{1,3})) *\]")
+_VISIT = re.compile(r"\[ *(?:(<=?) *t|t *(?:([+-]) *(\d{1,4}))?|(\d{1,4})) *\]")
 _OLD_VERTEX = re.compile(r"(\S+) ([1EOUA])(?: +@[-\d.]+,[-\d.]+)?")
 _ARROWS = {"→": "->", "←": "<-", "↔": "<->"}
 
@@ -37,18 +37,15 @@ _ARROWS = {"→": "->", "←": "<-", "↔": "<->"}
 class _Reader:
     """A cursor over tokens. In dagitty a space ends a name; in plain text it is part of one.
 
-    A statement that names a visit is read again for each value of `t`.
+    Without `timed`, a name with a visit is refused.
     """
 
     text: str
     at: int
     dagitty: bool
-    visits: int | None
-    sketch: Sketch = field(default_factory=Sketch)
+    timed: bool
+    template: Template = field(default_factory=Template)
     spaced: list[str] = field(default_factory=list)
-    origins: dict[str, tuple[str, int]] = field(default_factory=dict)
-    t: int = 1
-    repeats: bool = False
 
     def fail(self, problem: str) -> NoReturn:
         raise pointer(self.text, self.at, problem)
@@ -71,10 +68,10 @@ class _Reader:
         self.at += len(token)
         return token
 
-    def statements(self, braced: bool, depth: int = 0) -> list[str]:
+    def statements(self, braced: bool, depth: int = 0) -> list[Term]:
         if depth > MOST_NESTING:
             self.fail(f"braces are nested over {MOST_NESTING} deep, which is the limit.")
-        seen: list[str] = []
+        seen: list[Term] = []
         while True:
             kind, token = self.peek()
             if kind == "eof":
@@ -87,22 +84,21 @@ class _Reader:
             if kind == "end" or token == "," or (kind == "setting" and self.dagitty):
                 self.take()
             else:
-                seen += self.chain(depth) if depth else self.each_visit()
+                seen += (terms := self.chain(depth))
+                self.template.statements += [terms] * (not depth)
 
-    def each_visit(self) -> list[str]:
-        start, self.t, self.repeats = self.at, 1, False
-        seen = self.chain(0)
-        while self.repeats and self.t < (self.visits or 1):
-            self.at, self.t = start, self.t + 1
-            seen += self.chain(0)
-        return seen
+    def join(self, left: list[Term], arrow: str, right: list[Term]) -> None:
+        if len(self.template.edges) + len(left) * len(right) > MOST_EDGES:
+            raise GraphError(f"The graph has over {MOST_EDGES:,} edges, which is the limit.")
+        tails, heads = (right, left) if arrow == "<-" else (left, right)
+        self.template.edges += [Edge(a, b, arrow == "<->") for a in tails for b in heads]
 
-    def chain(self, depth: int) -> list[str]:
+    def chain(self, depth: int) -> list[Term]:
         seen = left = self.operand(depth)
         joined = self.peek()[0] == "edge"
         while self.peek()[0] == "edge":
             edge, right = self.take(), self.operand(depth)
-            self.sketch.join(left, _ARROWS.get(edge, edge), right)
+            self.join(left, _ARROWS.get(edge, edge), right)
             seen, left = seen + right, right
         kind, token = self.peek()
         if not self.dagitty and kind not in ("end", "eof") and token not in (",", "}"):
@@ -114,7 +110,7 @@ class _Reader:
                 self.fail("write several ends of an arrow in braces, as in A -> {B, C}.")
         return seen
 
-    def operand(self, depth: int) -> list[str]:
+    def operand(self, depth: int) -> list[Term]:
         kind, token = self.peek()
         if token == "{":
             self.take()
@@ -128,35 +124,30 @@ class _Reader:
             self.spaced += [name] * (" " in name)
         else:
             self.fail("expected the name of a vertex.")
-        found = [name]
+        term = Term(name)
         if self.peek()[0] == "attributes" and (index := _VISIT.fullmatch(self.peek()[1])):
-            found = self.at_visits(name, *index.groups())
-        self.sketch.vertices |= dict.fromkeys(found)
+            term = self.indexed(name, *index.groups())
         if self.peek()[0] == "attributes":
-            self.attributes(found)
-        return found
+            self.attributes(term)
+        return [term]
 
-    def at_visits(self, stem: str, before: str, sign: str, lag: str, number: str) -> list[str]:
-        if self.visits is None and number:
+    def indexed(self, stem: str, before: str, sign: str, lag: str, number: str) -> Term:
+        if not self.timed and number:
             self.fail(f'put the name in double quotes, as in "{stem}[{number}]".')
-        if self.visits is None:
-            self.fail("say how many visits there are, with visits= (--visits).")
-        self.repeats |= not number
-        chosen = (
-            range(1, self.t + (before == "<="))
-            if before
-            else [self.t + int(f"{sign or ''}{lag or 0}")]
-        )
-        found = []
-        for visit in [int(number)] if number else [t for t in chosen if 1 <= t <= self.visits]:
-            found.append(f"{stem}{visit}")
-            if (other := self.origins.setdefault(found[-1], (stem, visit))) != (stem, visit):
-                self.fail(f"{found[-1]} would be both {stem}[{visit}] and {other[0]}[{other[1]}].")
+        if not self.timed:
+            self.fail(
+                "X[t] needs visits. Give the data as a pv.Cohort, or say how many there are with "
+                "ADMG.parse(text, visits=) (--visits)."
+            )
         self.take()
-        return found
+        if number:
+            return Term(stem, When.AT, int(number))
+        if before:
+            return Term(stem, When.UNTIL, int(before == "<"))
+        return Term(stem, When.LAG, -int(f"{sign or ''}{lag or 0}"))
 
-    def attributes(self, found: list[str]) -> None:
-        name = ", ".join(found)
+    def attributes(self, term: Term) -> None:
+        name, found = str(term), [term]
         bare = re.sub(rf"\b\w++\s*=\s*(?:{_QUOTED}|[^\s,;\]]+)", "", self.peek()[1])
         flags = set(re.findall(r"\w+", bare.lower()))
         if re.search(r'\b(latent|unobserved)\s*=\s*"?(true|1|yes)', self.peek()[1], re.I):
@@ -167,46 +158,56 @@ class _Reader:
         known = {"exposure", "outcome", "adjusted", "source", "target", "e", "o", "a"}
         if unknown := flags - hidden - known:
             self.fail(f"unknown attribute {min(unknown)!r}. A hidden vertex is marked [latent].")
-        self.sketch.latent += found if flags & hidden else []
-        self.sketch.exposures += found if flags & {"exposure", "source", "e"} else []
-        self.sketch.outcomes += found if flags & {"outcome", "target", "o"} else []
+        self.template.latent += found if flags & hidden else []
+        self.template.exposures += found if flags & {"exposure", "source", "e"} else []
+        self.template.outcomes += found if flags & {"outcome", "target", "o"} else []
         self.take()
 
 
 def parse(text: str, visits: int | None = None) -> Sketch:
     if visits is not None and visits not in range(1, MOST_VISITS + 1):
-        raise GraphError(f"visits must be a whole number from 1 to {MOST_VISITS}, not {visits!r}.")
+        raise GraphError(
+            f"visits must be a whole number from 1 to {MOST_VISITS:,}, not {visits!r}."
+        )
+    found = _parsed(text, visits is not None)
+    return found if isinstance(found, Sketch) else found.unrolled(range(1, (visits or 1) + 1))
+
+
+def parse_template(text: str) -> Template:
+    """The graph as it is written, for any number of visits."""
+    found = _parsed(text, timed=True)
+    return Template.of(found) if isinstance(found, Sketch) else found
+
+
+def _parsed(text: str, timed: bool) -> Sketch | Template:
     text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-    if header := dot.HEADER.match(text):
-        sketch = dot.read_dot(text, header.end())
-    else:
-        sketch = _old_model_code(text) or _read(text, visits)
-    if not sketch.vertices:
+    header = dot.HEADER.match(text)
+    found = (
+        dot.read_dot(text, header.end()) if header else _old_model_code(text) or _read(text, timed)
+    )
+    if not (found.vertices if isinstance(found, Sketch) else found.terms):
         raise GraphError("The graph is empty. Write it as in 'A -> M -> Y; A <-> Y'.")
-    return sketch
+    return found
 
 
-def _read(text: str, visits: int | None) -> Sketch:
+def _read(text: str, timed: bool) -> Template:
     header = _HEADER.match(text)
     if header and header[1] != "dag":
         raise GraphError(f"This is a {header[1]!r}; only a 'dag' or a 'digraph' can be read.")
-    reader = _Reader(text, header.end() if header else 0, bool(header), visits)
+    reader = _Reader(text, header.end() if header else 0, bool(header), timed)
     reader.statements(braced=bool(header))
     while reader.peek()[0] == "end":
         reader.take()
     if reader.peek()[0] != "eof":
         reader.fail("text follows the end of the graph.")
-    sketch = reader.sketch
+    named = {term.variable for term in reader.template.terms}
     for name in reader.spaced:
-        if all(word in sketch.vertices for word in name.split()):
+        if all(word in named for word in name.split()):
             raise GraphError(
                 f"{name!r} reads as one name, but its words are vertices too. Did you leave out "
                 "a ; or an arrow? If it is one name, put it in double quotes."
             )
-    if reader.origins:
-        order = sorted(sketch.vertices, key=lambda v: reader.origins.get(v, ("", 0))[1])
-        sketch.vertices = dict.fromkeys(order)
-    return sketch
+    return reader.template
 
 
 def _old_model_code(text: str) -> Sketch | None:
