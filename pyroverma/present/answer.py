@@ -16,10 +16,12 @@ from pyroverma.admg import ADMG
 from pyroverma.ask.options import Options
 from pyroverma.check.constraints import Checks
 from pyroverma.check.overlap import Overlap
+from pyroverma.doubt import edges
+from pyroverma.doubt.shortest import Allowance, half_width, shortest
 from pyroverma.errors import DataError, OptionError
 from pyroverma.graph.identify import Functional
 from pyroverma.present.intervals import risk_interval
-from pyroverma.present.solved import Solved
+from pyroverma.present.solved import Solved, adjustment_of
 
 
 def quantile(level: float, df: float) -> float:
@@ -28,6 +30,15 @@ def quantile(level: float, df: float) -> float:
         raise OptionError(f"The level of an interval lies between 0 and 1, not at {level!r}.")
     tail = (1 + level) / 2
     return float(special.ndtri(tail) if math.isinf(df) else special.stdtrit(df, tail))
+
+
+def _allowance(solved: Solved, slope: np.ndarray) -> Allowance:
+    if not solved.doubt:
+        return Allowance()
+    first, share = next(iter(solved.doubt.items()))
+    if (edge := edges.parse(first)).hidden:
+        return adjustment_of(solved, edge).confounding(edge, slope).allowance(share)
+    return shortest(solved.details.exposure(tuple(solved.doubt), slope), solved.doubt)
 
 
 def derived(solved: Solved, places: tuple[int, ...], scale: str, n: float) -> dict[str, Any]:
@@ -39,11 +50,20 @@ def derived(solved: Solved, places: tuple[int, ...], scale: str, n: float) -> di
         raise DataError(
             "The estimate is not finite. Check the data's overlap, or simplify the nuisance models."
         )
+    allowance, stretch = _allowance(solved, slope), 1.0
+    variance += allowance.added
+    if scale != "difference":  # a ratio moves on its logarithm
+        stretch = math.exp(min(max(allowance.shift / value, -300), 300))
+        value *= stretch
+    elif allowance.shift:
+        value += allowance.shift
+        value = min(max(value, 1.0 - len(places)), 1.0) if solved.curve else value
     real = variance > 1e-11 * float(slope @ slope) / n  # more than rounding
     theirs = solved.reference.variance(slope) if solved.reference else variance
     return {
         "estimate": value,
-        "se": variance**0.5,
+        "se": stretch * variance**0.5,
+        "max_bias": stretch * allowance.bias,
         "df": float(means.df[slope != 0].min(initial=np.inf)),
         "gain": 100 * (theirs / variance - 1) if real else 0.0,
         "levels": tuple(solved.subject.arms[i].label for i in places),
@@ -53,6 +73,7 @@ def derived(solved: Solved, places: tuple[int, ...], scale: str, n: float) -> di
         "_solved": solved,
         "_places": places,
         "_slope": slope,
+        "_allowance": allowance,
     }
 
 
@@ -88,6 +109,26 @@ class Answer:
     _places: tuple[int, ...]
     _slope: np.ndarray
     subgroup: Mapping[str, Any] = field(default_factory=dict)
+    max_bias: float = 0.0
+    _allowance: Allowance = field(default_factory=Allowance)
+
+    @property
+    def doubt(self) -> Mapping[str, float]:
+        """The size of each doubt that the interval allows for."""
+        return self._solved.doubt
+
+    def _doubting(self, doubt: Mapping[str, float]) -> Self:
+        """With other doubts in place of its own."""
+        solved = replace(self._solved, doubt=doubt)
+        if solved.means is solved.reference and solved.reference_details is None:
+            raise OptionError("The g-formula's sensitivity is not kept. Ask that of the estimate.")
+        options = replace(self.options, doubt=doubt or None)
+        return replace(self, options=options, **derived(solved, self._places, self.scale, self.n))
+
+    @property
+    def _adapted(self) -> bool:
+        """Whether a doubt has changed the estimator."""
+        return bool(self._allowance.shift or self._allowance.added)
 
     def _of(self, places: tuple[int, ...], scale: str = "difference") -> Self:
         return replace(self, **derived(self._solved, places, scale, self.n))
@@ -105,6 +146,8 @@ class Answer:
         return math.log(self.estimate), self.se / self.estimate
 
     def _within(self, multiple: float) -> tuple[float, float]:
+        if self.max_bias or self._adapted:
+            return self._within_doubt(multiple)
         center, se = self._linear()
         low, high = center - multiple * se, center + multiple * se
         if self.scale != "difference":
@@ -115,8 +158,28 @@ class Answer:
             return max(low, 1.0 - len(self.levels)), min(high, 1.0)
         return low, high
 
+    def _within_doubt(self, multiple: float) -> tuple[float, float]:
+        """Each side of the plain interval, lengthened by the added variance and the worst bias."""
+        solved, allowance, ratio = self._solved, self._allowance, self.scale != "difference"
+        plain, slope = solved.means.derive(self._places, self.scale)
+        sides = [solved.means.variance(slope)] * 2
+        if solved.grain is not None and not ratio and multiple > 0:
+            ends = risk_interval(solved.means, solved.grain, self._places, multiple)
+            sides = [((end - plain) / multiple) ** 2 for end in ends]
+        below, above = (
+            half_width(max(side + allowance.added + own, 0.0) ** 0.5, allowance.bias, multiple)
+            for side, own in zip(sides, allowance.at_ends)
+        )
+        if ratio:
+            stretch = math.exp(above / plain) if above < 300 * plain else math.inf
+            return self.estimate * math.exp(-below / plain), self.estimate * stretch
+        low, high = self.estimate - below, self.estimate + above
+        if solved.curve or solved.grain is not None:
+            return max(low, 1.0 - len(self.levels)), min(high, 1.0)
+        return low, high
+
     def ci(self, level: float = 0.95) -> tuple[float, float]:
-        """The confidence interval."""
+        """The confidence interval. With `doubt=`, it holds for all effects within the doubt."""
         return self._within(quantile(level, self.df))
 
     @property
@@ -126,18 +189,22 @@ class Answer:
         if se == 0:
             return float(abs(center) < 1e-12)
         z = -abs(center / se)
-        if self._solved.grain is not None and self.scale == "difference" and len(self.levels) == 2:
+        scored = self._solved.grain is not None and self.scale == "difference"
+        if self.max_bias or (scored and len(self.levels) == 2):
             z = -self._multiple_to_zero()
         return 2 * float(special.ndtr(z) if math.isinf(self.df) else special.stdtr(self.df, z))
 
     def _multiple_to_zero(self) -> float:
-        """The normal quantile at which the interval first holds 0."""
+        """The normal quantile at which the interval first holds no effect."""
+        null = float(self.scale != "difference")
 
         def beyond(multiple: float) -> float:
             low, high = self._within(multiple)
-            return max(low, -high)
+            return max(low - null, null - high)
 
         most = 40.0  # whose tail is below the least float
+        if beyond(0.0) <= 0:
+            return 0.0
         return most if beyond(most) > 0 else float(optimize.brentq(beyond, 0.0, most))
 
     @property
@@ -153,6 +220,8 @@ class Answer:
             return None
         grain = solved.reference_grain or solved.grain
         plain = replace(solved, means=solved.reference, residuals=None, grain=grain)
+        own = solved.reference_details
+        plain = replace(plain, details=own or solved.details, doubt=solved.doubt if own else {})
         changes = derived(plain, self._places, self.scale, self.n)
         return replace(self, method=self.reference, basis=None, **changes)
 
@@ -186,11 +255,12 @@ class Answer:
     @property
     def arms(self) -> pd.DataFrame:
         """For each arm, the rows that followed it, their crude mean, and the adjusted mean."""
-        rows, adjusted = self._solved.rows, self._solved.means.arms
+        rows, known = self._solved.rows, np.isfinite(self._solved.means.arms)
         found = []
         for label, i in zip(self.levels, self._places):
-            ends = self._of((i,)).ci() if np.isfinite(adjusted[i]) else (np.nan, np.nan)
-            found.append((label, rows.rows[i], rows.means[i], adjusted[i], *ends))
+            own = self._of((i,)) if known[i] else None
+            adjusted = (np.nan,) * 3 if own is None else (own.estimate, *own.ci())
+            found.append((label, rows.rows[i], rows.means[i], *adjusted))
         return pd.DataFrame(
             found, columns=["arm", "rows", "crude", "adjusted", "ci_low", "ci_high"]
         )
@@ -208,6 +278,8 @@ class Answer:
     @cached_property
     def influence(self) -> np.ndarray:
         """The centred influence function at each row that was used, in the data's order."""
+        if self._adapted:
+            raise OptionError("influence is kept for the plain estimator. Leave out doubt=.")
         return self._solved.details.influence() @ self._slope
 
     @cached_property
@@ -243,7 +315,11 @@ class Answer:
 
 
 def correlation(answers: list[Any]) -> np.ndarray | None:
-    """Of estimates from the same rows, by their influence functions. None on Dask."""
+    """Of estimates from the same rows, by their influence functions. None on Dask, and where
+    a doubt has changed the estimators.
+    """
+    if any(e._adapted for e in answers):
+        return None
     details = {id(e._solved.details): e._solved.details for e in answers}
     units = {key: one.by_unit() for key, one in details.items()}
     if any(one is None for one in units.values()):

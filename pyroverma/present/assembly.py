@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 from pyroverma.ask.question import Question
 from pyroverma.check.checking import Findings
 from pyroverma.check.following import ArmRows
+from pyroverma.doubt import edges
 from pyroverma.errors import ConstraintWarning, DataError, Notice, listing
 from pyroverma.fit.fitting import Fits
 from pyroverma.plan.planning import Plan
@@ -149,6 +150,9 @@ def _estimates(
     subject, details = subject_of(plan, analysis.table), TableDetails(analysis.table, reader)
     grain = _grain(findings.arms, means) if subject.is_risk else None
     solved = Solved(subject, details, means, reference, findings.arms, residuals, curve, grain)
+    solved = replace(
+        solved, doubt=edges.sizes(plan.options.doubt), rereads=not reader.source.in_memory
+    )
     sparse = isinstance(found, TableEstimators) and found.fitted.nested and plan.choice.reason
     reason = "the table is sparse" if sparse else plan.choice.reason
     shared: dict[str, Any] = {
@@ -268,7 +272,7 @@ def gathered(
 
 def _covariance(estimates: list[Estimate]) -> np.ndarray | None:
     """Estimates of one outcome have their own covariance. Others are linked through the rows."""
-    if len({e.outcome for e in estimates}) == 1:
+    if len({e.outcome for e in estimates}) == 1 and not any(e._adapted for e in estimates):
         slopes = np.array([e._slope for e in estimates])
         return slopes @ estimates[0]._solved.means.covariance @ slopes.T
     linked, se = correlation(estimates), np.array([e.se for e in estimates])

@@ -10,9 +10,9 @@ import pandas as pd
 
 from pyroverma.errors import listing
 from pyroverma.markup import html_block
-from pyroverma.present import wording
+from pyroverma.present import stakes, wording
 from pyroverma.present.answer import Answer
-from pyroverma.present.wording import number
+from pyroverma.present.rounding import number
 
 Answers = Mapping[Any, Answer]
 _WIDTH = 96
@@ -42,6 +42,39 @@ def _reading(e: Answer) -> list[str]:
     if e.lost:
         lines.append(_line("lost", wording.losses(e)))
     return lines + [_line("assumed", text) for text in wording.about_gaps(e)]
+
+
+def _policies(answers: list[Answer]) -> list[str]:
+    one_each = {e.levels: e for e in answers}.values()
+    said = {name: text for e in one_each for name, text in wording.policies(e).items()}
+    return [_line("policy", f"“{name}”. {text}") for name, text in said.items()]
+
+
+def last_fitted(answers: Answers) -> list[dict[str, Answer]]:
+    """For each subgroup, the last estimator's results for the last outcome, by name."""
+    groups: dict[str, list[Answer]] = {}
+    for e in answers.values():
+        groups.setdefault(repr(e.subgroup), []).append(e)
+    found = []
+    for group in groups.values():
+        last = group[-1].outcome, group[-1].method
+        own = [e for e in group if (e.outcome, e.method) == last]
+        found.append(dict(zip(names(dict(enumerate(own))) if len(own) > 1 else [""], own)))
+    return found
+
+
+def _doubts(answers: Answers) -> list[str]:
+    lines = []
+    for group in last_fitted(answers):
+        last = max(reversed(group.values()), key=lambda e: e.max_bias)
+        where = "".join(f"{name} = {value}: " for name, value in last.subgroup.items())
+        where += f"For {last.outcome}: " * any(e.outcome != last.outcome for e in answers.values())
+        if said := stakes.doubts(last, group.values()):
+            worst = f" The worst bias is {number(last.max_bias, last.se)}." * (len(answers) == 1)
+            lines.append(_line("doubt", where + " ".join(said) + worst))
+        if stake := stakes.at_stake(group):
+            lines.append(_line("at stake", where + stake))
+    return lines
 
 
 def arms(e: Answer) -> pd.DataFrame:
@@ -86,7 +119,7 @@ def summary(e: Answer, spelt_out: bool = True) -> str:
         lines.append(_line("estimator", e.method + ", targeted" * e.options.targeted + basis))
     if wording.has_gain(e):
         lines.append(_line("gain", wording.gain(e)))
-    lines += _fitting(e) + _reading(e)
+    lines += _doubts({(): e}) + _policies([e]) + _fitting(e) + _reading(e)
     if e.checks.checks:
         lines.append(_line("constraints", e.checks.headline()))
     lines.append(_line("overlap", repr(e.overlap)))
@@ -137,6 +170,8 @@ def distinct(answers: Answers) -> dict[Any, Answer]:
 def formatted(answers: Answers) -> pd.DataFrame:
     finest = min((e.se for e in answers.values() if e.se > 0), default=0.0)
     rows = []
+    gains = any(map(wording.has_gain, answers.values()))
+    biased = any(e.max_bias for e in answers.values())
     for e in answers.values():
         row = {
             "estimate": number(e.estimate, finest),
@@ -145,7 +180,9 @@ def formatted(answers: Answers) -> pd.DataFrame:
         }
         if len(e.levels) == 2:
             row["p"] = wording.p_value(e)
-        if any(map(wording.has_gain, answers.values())):
+        if biased:
+            row["worst bias"] = number(e.max_bias, finest)
+        if gains:
             row["gain"] = f"{e.efficiency:.2f}×"
         row["rows in arm" + "s" * (len(e.levels) - 1)] = " / ".join(
             f"{e._solved.rows.rows[i]:,.0f}" for i in e._places
@@ -184,6 +221,7 @@ def footnotes(answers: Answers, refused: Mapping[Any, str], spelt_out: bool = Tr
     every, warned = list(answers.values()), list[str]()
     references = (wording.REFERENCES[e.reference or ""] for e in every if wording.has_gain(e))
     lines = [_line("gain", f"how many times as many people {r} would need") for r in references]
+    lines += _doubts(answers) + _policies(every)
     # Models of one kind differ only in the terms that they picked, so the fullest speaks for all.
     kinds = {t.split()[0]: t for t in sorted((e.nuisance for e in every), key=len)}
     lines += _attributed("models", answers, [kinds[e.nuisance.split()[0]] for e in every])

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyroverma.graph.printing import latex_text
-from pyroverma.present import display, wording
+from pyroverma.present import display, stakes, wording
 from pyroverma.present.answer import Answer
 from pyroverma.present.display import Answers
 from pyroverma.writing import csv_text, write_bytes
@@ -25,11 +25,11 @@ def plain(value: Any) -> Any:
     return value if isinstance(value, bool | int | float | str) else str(value)
 
 
-def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
     return [{str(k): plain(v) for k, v in row.items()} for row in frame.to_dict("records")]
 
 
-def as_dict(e: Answer) -> dict[str, Any]:
+def as_dict(e: Answer, with_stakes: bool = True) -> dict[str, Any]:
     low, high = e.ci()
     return {
         "format_version": FORMAT_VERSION,
@@ -37,8 +37,8 @@ def as_dict(e: Answer) -> dict[str, Any]:
         "estimate": e.estimate,
         "se": e.se,
         "n": e.n,
-        "ci_low": low,
-        "ci_high": high,
+        "ci_low": plain(low),
+        "ci_high": plain(high),
         "p_value": e.p_value,
         "df": plain(e.df),
         "gain": e.gain,
@@ -61,18 +61,25 @@ def as_dict(e: Answer) -> dict[str, Any]:
         "warnings": list(e.warnings),
         "sentence": wording.sentence(e),
         "among": {name: plain(level) for name, level in (e.options.among or {}).items()},
-        "arms": _records(e.arms),
+        "arms": records(e.arms),
         "crude": plain(e.crude),
         "lost": dict(e.lost),
         "assumed": wording.about_gaps(e),
-        "columns": _records(e.columns),
+        "columns": records(e.columns),
+        "policies": wording.policies(e),
+        "doubt": {edge: stakes.written(size) for edge, size in e.doubt.items()},
+        "max_bias": plain(e.max_bias),
+        "at_stake": stakes.as_dict(e) if with_stakes else None,
     }
 
 
 def as_frame(answers: Answers) -> pd.DataFrame:
     rows = [(e.estimate, e.se, *e.ci(), e.p_value, e.gain, e.n) for e in answers.values()]
     columns = ["estimate", "se", "ci_low", "ci_high", "p_value", "gain", "n"]
-    return pd.DataFrame(rows, pd.Index(display.names(answers), name="label"), columns)
+    frame = pd.DataFrame(rows, pd.Index(display.names(answers), name="label"), columns)
+    if any(e.doubt for e in answers.values()):
+        frame["max_bias"] = [e.max_bias for e in answers.values()]
+    return frame
 
 
 def _written(text: str, path: Target) -> str:
@@ -91,7 +98,9 @@ def as_latex(answers: Answers, path: Target) -> str:
     def row(cells: Any) -> str:
         text = " & ".join(latex_text(" ".join(str(cell).split())) for cell in cells)
         # The braces keep a name that starts with [ or * from joining the line break before it.
-        return "{}" + text.replace("×", r"$\times$").replace("−", "$-$") + r" \\"
+        for sign, command in (("×", r"\times"), ("−", "-"), ("∞", r"\infty")):
+            text = text.replace(sign, f"${command}$")
+        return "{}" + text + r" \\"
 
     table = display.formatted(display.distinct(answers))
     lines = [

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, get_args
 
@@ -15,6 +15,7 @@ from pyroverma.markup import html_block
 from pyroverma.present import curves, display, export, wording
 from pyroverma.present.answer import Answer
 from pyroverma.present.export import Target
+from pyroverma.present.sensitivity import Sensitivity
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,8 +27,19 @@ class Estimate(Answer):
 
     `gain` is 100 (V_reference / V − 1), and `efficiency` the same as a multiple of the sample.
     On a ratio scale `se` is that of the ratio, and the interval is formed on its logarithm.
-    `lost` says who was lost when.
+    `lost` says who was lost when. `max_bias` is the worst bias within `doubt=`, in the units
+    of `se`.
     """
+
+    def sensitivity(
+        self, edge: str, sizes: Iterable[float] | None = None, null: float | None = None
+    ) -> Sensitivity:
+        """The interval as the doubt about an edge grows, such as "T[t] -> Y" or "A <-> Y".
+
+        :param sizes: the doubts to tabulate. By default they run past the tipping point.
+        :param null: the value that stands for no effect: 0, or 1 for a ratio.
+        """
+        return Sensitivity.of(self, edge, sizes, null)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, ready for JSON."""
@@ -169,6 +181,20 @@ class Estimates(Mapping[Any, Estimate]):
             )
         return self[numbered[0]]
 
+    def sensitivity(
+        self, edge: str, sizes: Iterable[float] | None = None, null: float | None = None
+    ) -> Sensitivity:
+        """As `Estimate.sensitivity`, for the last estimator and the end of a risk curve."""
+        groups = display.last_fitted(self)
+        several = len({e.outcome for e in self.values()}) > 1 and not self.is_curve
+        if several or len(groups) > 1 or len(groups[0]) > 1:
+            pick = f"[{list(self)[-1]!r}]"
+            if len(groups[0]) > 1 and next(iter(self.values())).options.policies:
+                first, second = (e.levels[0] for e in list(groups[0].values())[:2])
+                pick += f" or .contrast({second!r}, {first!r})" * (len(groups) == 1 and not several)
+            raise OptionError(f"sensitivity is for one estimate. Pick it first, as with {pick}.")
+        return Sensitivity.of(groups[0][""], edge, sizes, null)
+
     def _curves(self, by_arm: bool) -> dict[str, list[Answer]]:
         last = list(self.values())[-1].method
         found: dict[str, dict[str, Answer]] = {}
@@ -219,10 +245,12 @@ class Estimates(Mapping[Any, Estimate]):
         return export.as_latex(self, path)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values, ready for JSON."""
+        """Plain values, ready for JSON. What is at stake is given for the last outcome."""
+        last = {id(e) for group in display.last_fitted(self) for e in group.values()}
+        each = (export.as_dict(e, id(e) in last) for e in self.values())
         return {
             "format_version": export.FORMAT_VERSION,
-            "estimates": {name: e.to_dict() for name, e in zip(self.names(), self.values())},
+            "estimates": dict(zip(self.names(), each)),
             "covariance": None if self.covariance is None else self.covariance.to_numpy().tolist(),
             "refused": {str(label): why for label, why in self.refused.items()},
         }

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pyroverma.check import balance, following
-from pyroverma.errors import listing
+from pyroverma.doubt.exposure import Exposure
+from pyroverma.errors import OptionError, listing
 from pyroverma.graph.identify import Functional
 from pyroverma.plan.planning import Plan
 from pyroverma.present.solved import Subject
@@ -43,6 +44,12 @@ class TableDetails:
 
     def visits(self) -> pd.DataFrame:
         return following.by_visit(self.reader.plan, self.reader.scorer, self.reader.source)
+
+    def exposure(self, edges: tuple[str, ...], slope: np.ndarray) -> Exposure:
+        raise OptionError("doubt= needs a cohort.")
+
+    def at_stake(self) -> tuple[str, ...]:
+        return ()
 
 
 def subject_of(plan: Plan, table: Table) -> Subject:

@@ -1,11 +1,13 @@
 """A result in plain words: the answer, what it assumes, and a paragraph of methods."""
 
-import math
 from collections.abc import Sequence
 
+from pyroverma.ask.protocols import in_words
 from pyroverma.errors import listing
 from pyroverma.plan.kinds import Kind
+from pyroverma.present import stakes
 from pyroverma.present.answer import Answer
+from pyroverma.present.rounding import interval, number
 from pyroverma.version import __version__
 
 _MOST_EDGES_IN_PROSE = 15
@@ -20,18 +22,6 @@ _FITTED_BY = {
     "nested,": "the nested Markov model, fitted",
 }
 REFERENCES = {"optimal": "the best simpler estimator", "g-formula": "the g-formula"}
-
-
-def number(value: float, se: float) -> str:
-    """To about two digits of the standard error."""
-    if not math.isfinite(value):
-        return "–"
-    places = 1 - math.floor(math.log10(se)) if se > 1e-300 else 4
-    return f"{value:,.{max(places, 0)}f}" if places < 10 else f"{value:.4g}"
-
-
-def interval(e: Answer, se: float | None = None) -> str:
-    return " to ".join(number(end, e.se if se is None else se) for end in e.ci())
 
 
 def p_value(e: Answer) -> str:
@@ -79,7 +69,7 @@ def sentence(e: Answer) -> str:
         f"with {arm_name(e, i)}" if arms[i].is_level else f"under “{arm_name(e, i)}”"
         for i in e._places
     )
-    ends = f"95% interval {interval(e)}"
+    ends = f"95% interval {interval(e)}" + " allowing for the doubt" * any(e.doubt.values())
     if not rest:
         return f"{start} {quantity(e)} {first} would be {number(e.estimate, e.se)} ({ends})."
     value = number(e.estimate, e.se)
@@ -98,6 +88,12 @@ def has_gain(e: Answer) -> bool:
 def gain(e: Answer) -> str:
     times = f"{e.efficiency:.2f}" if e.efficiency < 2 else f"{e.efficiency:.1f}"
     return f"as precise as {times} times as many people with {REFERENCES[e.reference or 'optimal']}"
+
+
+def policies(e: Answer) -> dict[str, str]:
+    """Each policy that is more than a level, by its name, as a protocol would state it."""
+    arms = e._solved.subject.arms
+    return {str(arms[i].label): in_words(arms[i].policy) for i in e._places if not arms[i].is_level}
 
 
 def losses(e: Answer) -> str:
@@ -149,9 +145,9 @@ def assumptions(e: Answer) -> list[tuple[str, str]]:
         )
         found.append((text, untestable))
     units = f"Clusters of {options.cluster}" if options.cluster else "Rows"
+    source = f"within each stratum of {options.strata}" if options.strata else "from one population"
     text = (
-        f"{units} are independent draws from one population, and one row's treatment does not "
-        "affect another."
+        f"{units} are independent draws {source}, and one row's treatment does not affect another."
     )
     found.append((text, untestable))
     found.append(
@@ -162,6 +158,8 @@ def assumptions(e: Answer) -> list[tuple[str, str]]:
     )
     if not e._solved.subject.kind.tabulated:
         found.append(("The fitted models are close enough to the truth.", "See the balance."))
+    if doubts := stakes.doubts(e):
+        found.append((doubts[0], "The data cannot confirm such a limit."))
     rest = about_gaps(e)
     if options.weights:
         rest.append(f"Weighting by {options.weights} makes the sample stand for the population.")
@@ -225,6 +223,10 @@ def methods(e: Answer) -> str:
         parts.append("A risk was not allowed to fall below an earlier visit's.")
     how = e.inference_details.replace("Wald", "influence function (Wald)", 1)
     parts.append(f"Standard errors and intervals came from the {how}.")
+    if options.strata:
+        units = f"Clusters of {options.cluster}" if options.cluster else "Rows"
+        parts.append(f"{units} were taken as sampled within the strata of {options.strata}.")
+    parts += stakes.methods(e)
     if e.checks.df:
         parts.append(f"The graph's constraints were {e.checks.headline()}.")
     parts.append(f"The analysis used pyroverma {__version__}, with the seed {options.seed}.")

@@ -1,0 +1,1 @@
+"""What an estimate is worth if the graph is a little wrong."""
