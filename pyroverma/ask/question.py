@@ -6,12 +6,15 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 from pyroverma.admg import ADMG
+from pyroverma.ask import unrolling
 from pyroverma.ask.options import Options
 from pyroverma.ask.policies import Arm
-from pyroverma.errors import GraphError, OptionError, listing, suggest
+from pyroverma.errors import GraphError, NotIdentifiedError, OptionError, listing, suggest
 from pyroverma.graph.baseline import given_baseline
 from pyroverma.graph.identify import Functional, Intervention, identify
-from pyroverma.graph.mixed import Names
+from pyroverma.graph.mixed import Names, names
+
+_MOST_CLASHES = 6  # each one doubles the formulas to fit
 
 
 @dataclass(frozen=True)
@@ -58,13 +61,57 @@ def identified(graph: ADMG, order: tuple[str, ...], intervention: Intervention) 
     return identify(graph, intervention)
 
 
+def _require_identifiable(graph: ADMG, shape: Intervention) -> None:
+    """Refuse what no number of levels would identify. The rest is settled with the columns."""
+    try:
+        identified(graph, graph.vertices, shape)
+    except NotIdentifiedError as refusal:
+        if not (clashes := shape.clashes(graph)):
+            raise
+        try:
+            for case in shape.cases(clashes[-1]):
+                _require_identifiable(graph, case)
+        except NotIdentifiedError:
+            raise refusal from None
+        if len(clashes) > _MOST_CLASHES:
+            raise GraphError(
+                f"The natural values of over {_MOST_CLASHES} treatments share hidden causes with "
+                "what those treatments affect. Each doubles the work, so this is past the limit."
+            ) from None
+
+
 def ask(drawn: ADMG, treatment: Names | None, outcome: Names | None, options: Options) -> Question:
-    """The question of an effect. dagitty's marks stand in for names that are not given."""
-    treatments = _named(drawn, treatment, drawn.exposures, "treatment")
-    outcomes = _named(drawn, outcome, drawn.outcomes, "outcome")
+    """The question of an effect. dagitty's marks stand in for names that are not given.
+
+    `X[t]` stands for the vertices `X1`, `X2` and so on.
+    """
+    written = names(drawn.exposures if treatment is None else treatment)
+    treatments = _named(drawn, written, "treatment")
+    treatments = treatments if treatments == written else drawn.ordered(treatments)
+    outcomes = _named(drawn, drawn.outcomes if outcome is None else outcome, "outcome")
+    options = unrolling.with_plain_names(options, drawn)
     graph = _checked_graph(drawn, treatments + outcomes, options)
     if clash := set(options.censoring) & {*treatments, *outcomes}:
         raise GraphError(f"{min(clash)} is in censoring=, so it is no treatment or outcome.")
+    _check_among(graph, treatments, options)
+    arms = tuple(unrolling.unrolled(arm, written, drawn) for arm in _arms(written, options))
+    known = [*graph.vertices, *options.covariates, *options.by]
+    for name in (v for arm in arms for v in arm.reads if v not in known):
+        raise GraphError(
+            f"A rule reads {name!r}, which is neither in the graph nor in covariates=. "
+            + suggest(name, known)
+        )
+    for policy in [arm.policy for arm in arms] or [dict.fromkeys(treatments)]:
+        for name in outcomes:
+            shape = Intervention.of(policy, name).within(graph.position)
+            if options.among:  # whose identification also depends on the levels that are set
+                shape.require_valid(graph)
+            else:
+                _require_identifiable(graph, shape)
+    return Question(drawn, graph, treatments, outcomes, arms, options)
+
+
+def _check_among(graph: ADMG, treatments: tuple[str, ...], options: Options) -> None:
     for name in options.among or ():
         if name not in treatments:
             raise OptionError(
@@ -75,31 +122,17 @@ def ask(drawn: ADMG, treatment: Names | None, outcome: Names | None, options: Op
                 f"among= needs a treatment that no other affects, and {listing(sorted(earlier))} "
                 f"affects {name}: each policy would be judged on different people."
             )
-    arms = _arms(treatments, options)
-    known = [*graph.vertices, *options.covariates, *options.by]
-    for name in (v for arm in arms for v in arm.reads if v not in known):
-        raise GraphError(
-            f"A rule reads {name!r}, which is neither in the graph nor in covariates=. "
-            + suggest(name, known)
-        )
-    for policy in [arm.policy for arm in arms] or [dict.fromkeys(treatments)]:
-        for name in outcomes:
-            shape = Intervention.of(policy, name).within(graph.position)
-            if options.among:  # whose identification also depends on the number of levels
-                shape.require_valid(graph)
-            else:
-                identified(graph, graph.vertices, shape)
-    return Question(drawn, graph, treatments, outcomes, arms, options)
 
 
 def ask_of_graph(drawn: ADMG, outcome: str | None, options: Options) -> Question:
     """The question of whether the graph fits, with no effect in view."""
     outcomes = drawn.require([outcome] if outcome else [])
+    options = unrolling.with_plain_names(options, drawn)
     return Question(drawn, _checked_graph(drawn, outcomes, options), (), outcomes, (), options)
 
 
-def _named(drawn: ADMG, given: Names | None, marked: tuple[str, ...], role: str) -> tuple[str, ...]:
-    found = drawn.require(marked if given is None else given)
+def _named(drawn: ADMG, given: Names, role: str) -> tuple[str, ...]:
+    found = drawn.require(unrolling.expanded(names(given), drawn))
     if not found:
         mark = "exposure" if role == "treatment" else role
         raise OptionError(f"Name the {role} (--{role}), or mark it [{mark}] in the graph.")

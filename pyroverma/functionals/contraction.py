@@ -11,11 +11,14 @@ from pyroverma.graph.expression import (
     Conditional,
     Expression,
     Known,
+    Natural,
     Pin,
     Ratio,
     Sum,
+    natural_name,
     nodes,
     operands,
+    vertex_of,
 )
 
 Axes = tuple[str, ...]
@@ -105,6 +108,10 @@ def evaluate(
             case Pin():
                 weights = [Factor((v,), index[v]) for v in node.index]
                 done[node] = contract([done[node.kernel], *weights], node.index)
+            case Natural():
+                axes, values = done[node.kernel]
+                renamed = (natural_name(a) if a in node.treatments else a for a in axes)
+                done[node] = Factor(tuple(renamed), values)
             case Ratio():
                 top, bottom = done[node.numerator], done[node.denominator]
                 axes = tuple(dict.fromkeys(top.axes + bottom.axes))
@@ -120,14 +127,15 @@ def widest(inputs: Sequence[Axes], over: Axes, sizes: Mapping[str, int]) -> Axes
 
 
 def widest_in(root: Expression, sizes: Mapping[str, int]) -> Axes:
-    """The axes of the largest table that evaluating an expression builds."""
+    """The vertices on the axes of the largest table that evaluating an expression builds."""
+    sizes = {a: sizes[vertex_of(a)] for node in nodes(root) for a in node.free}
     built = [
         widest([tuple(sorted(part.free)) for part in operands(node)], node.over, sizes)
         if isinstance(node, Sum)
         else tuple(sorted(node.free))
         for node in nodes(root)
     ]
-    return max(built, key=lambda axes: cells(axes, sizes))
+    return tuple(map(vertex_of, max(built, key=lambda axes: cells(axes, sizes))))
 
 
 def cells(axes: Collection[str], sizes: Mapping[str, int]) -> int:

@@ -1,10 +1,13 @@
-"""The value and the influence function of a sequence of regressions, at each row.
+"""The value and the influence function of nested regressions, at each row.
 
 A fitted mean g of f, given split vertices D at d and held treatments H at h, adds to the
 one-step estimator the term α 1(H = h, D = d) / p(h, d | own) (f − g), where α is the derivative
 of the functional in g. The derivative passes on to f through the same indicator of H, and through
 p(d | own, V) / p(d | own): by Bayes' rule, the ratio of densities of the vertices V summed out.
 So one backward pass gives every weight.
+
+A rule on a treatment's natural value is regressed at each row's own, as by Díaz, Williams, Hoffman
+and Schenck. The derivative averages over that value, which gives the weight p(assigned) / p(seen).
 """
 
 from collections.abc import Callable, Iterable
@@ -21,10 +24,12 @@ from pyroverma.graph.compiling import (
     Given,
     Mean,
     Nuisance,
+    OwnLevel,
     Product,
     Reciprocal,
     Regression,
     Step,
+    steps,
 )
 
 _LEAST_DIVISOR = 1e-3  # a fitted probability that divides; under it the overlap check speaks
@@ -83,15 +88,16 @@ def _fitted(step: Mean, rows: Predictions, response: Callable[[Step], Factor]) -
         return fitted
     # After the event nothing is left to predict.
     known = response(nuisance.response)
-    known = Factor(known.axes, known.values.detach())
     return _sum(multiply([fitted, by_row(~ended)]), multiply([known, by_row(ended)]))
 
 
 def _combined(
-    step: Given | Product | Reciprocal, rows: Predictions, of: Callable[[Step], Factor]
+    step: Given | OwnLevel | Product | Reciprocal, rows: Predictions, of: Callable[[Step], Factor]
 ) -> Factor:
     if isinstance(step, Given):
         return rows.given(step)
+    if isinstance(step, OwnLevel):
+        return rows.indicator(step.nuisance.vertex, step.axis)
     if isinstance(step, Product):
         return contract([of(f) for f in step.factors], step.summed)
     divisor = of(step.operand)
@@ -123,29 +129,31 @@ class Correction(NamedTuple):
 class _Tape:
     rows: Predictions
     lead: torch.Size
+    done: dict[Step, Factor]
     leaves: list[tuple[Mean, Factor, Factor, Factor]] = field(default_factory=list)
 
     def value(self, step: Step) -> Factor:
+        if isinstance(step, OwnLevel):
+            return self.rows.predict(step.nuisance, ((step.nuisance.vertex, step.axis),))
         if not isinstance(step, Mean):
             return _combined(step, self.rows, self.value)
         rows, nuisance = self.rows, step.nuisance
         if isinstance(nuisance, Regression):
-            response = self.value(nuisance.response)
+            response, seen = self.value(nuisance.response), self.done[nuisance.response]
         else:
-            response = rows.indicator(nuisance.vertex, step.axis or "")
-        fitted = _fitted(step, rows, lambda _: response)
+            response = seen = rows.indicator(nuisance.vertex, step.axis or "")
+        fitted = self.done[step]
         leaf = fitted.values.expand(*self.lead, *fitted.values.shape[3:]).clone().requires_grad_()
         on_policy = [by_row(rows.followed(nuisance)[0])]
         for held in step.held:
             on_policy += [rows.indicator(held.vertex, held.vertex), _inverse(rows.chance(held, ()))]
         in_cell = [rows.indicator(vertex, axis) for vertex, axis in step.split]
         in_cell += [_inverse(rows.chance(c, ())) for c in step.earlier]
-        constant = Factor(response.axes, response.values.detach())
         found = Factor(fitted.axes, leaf)
-        self.leaves.append((step, found, multiply(on_policy + in_cell), _sum(constant, fitted, -1)))
+        self.leaves.append((step, found, multiply(on_policy + in_cell), _sum(seen, fitted, -1)))
         if not response.values.requires_grad:
             return found
-        change = Factor(response.axes, response.values - constant.values)
+        change = Factor(response.axes, response.values - response.values.detach())
         return _sum(found, multiply([*on_policy, *shift_of(step, rows), change]))
 
 
@@ -160,9 +168,12 @@ def shift_of(step: Mean, rows: Predictions) -> list[Factor]:
 
 def corrections(root: Step, rows: Predictions) -> tuple[Tensor, list[Correction]]:
     """The plug-in, (functional, batch, row), and each mean's correction, innermost first."""
-    value = plug_in(root, rows, {}).values
+    done: dict[Step, Factor] = {}
+    for step in steps(root):
+        plug_in(step, rows, done)
+    value = done[root].values
     with torch.enable_grad():
-        tape = _Tape(rows, value.shape)
+        tape = _Tape(rows, value.shape, done)
         total = tape.value(root).values.sum()
         if not tape.leaves:
             return value, []

@@ -1,9 +1,10 @@
-"""A functional as a sequence of regressions and classifications, so that it needs no density.
+"""A functional as regressions and classifications, so that it needs no density.
 
 Most vertices stay at each row's *own* value, and a sum over them is a regression on the own
 vertices before them. A treatment is *held* at each of its levels for the one regression that
 follows it. A discrete vertex that the functional uses at two values at once is *split*: each
 use is an axis of its own. A continuous vertex that would have to be split needs a density.
+A treatment's natural value that only its rule reads has an axis too, but the treatment stays held.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from dataclasses import dataclass, field
 from itertools import count
 
 from pyroverma.graph import expression as ex
-from pyroverma.graph.expression import Expression
+from pyroverma.graph.expression import Expression, natural_name, vertex_of
 from pyroverma.graph.printing import RULE
 
 MOST_HELD = 3  # consecutive treatments on one regression's axes; more take another regression
@@ -76,7 +77,15 @@ class Mean:
     later: tuple[Classification, ...] = ()
 
 
-Step = Given | Product | Reciprocal | Mean
+@dataclass(frozen=True)
+class OwnLevel:
+    """A treatment's natural value, which is each row's own. Only the weights need its chances."""
+
+    nuisance: Classification
+    axis: str
+
+
+Step = Given | OwnLevel | Product | Reciprocal | Mean
 Nuisance = Regression | Classification
 
 
@@ -102,10 +111,13 @@ def steps(root: Step) -> Iterator[Step]:
 
 def nuisances(root: Step) -> list[Nuisance]:
     """What must be fitted, in an order in which it can be."""
-    means = (step for step in steps(root) if isinstance(step, Mean))
-    return list(
-        dict.fromkeys(n for m in means for n in (m.nuisance, *m.held, *m.earlier, *m.later))
-    )
+    found: list[Nuisance] = []
+    for step in steps(root):
+        if isinstance(step, Mean):
+            found += [step.nuisance, *step.held, *step.earlier, *step.later]
+        elif isinstance(step, OwnLevel):
+            found.append(step.nuisance)
+    return list(dict.fromkeys(found))
 
 
 @dataclass(frozen=True)
@@ -166,7 +178,11 @@ class _Flat:
         return self.mentioned().union(*(d.everything() for d in self.divisors))
 
 
-_NATURAL, _FIXED = -1, -2  # an index at whichever value the row has, and at a given one
+_AS_SEEN, _FIXED = -1, -2  # an index at whichever value the row has, and at a given one
+
+
+def _is_natural(argument: str) -> bool:
+    return argument != vertex_of(argument)
 
 
 @dataclass
@@ -178,7 +194,7 @@ class _Compiler:
     held: frozenset[str] = frozenset()
 
     def place(self, vertex: str) -> int:
-        return self.setting.order.index(vertex)
+        return self.setting.order.index(vertex_of(vertex))
 
     def run(self, root: Expression) -> Step:
         flat = _Flat()
@@ -187,11 +203,30 @@ class _Compiler:
         flat.bound += pinned
         flat.knowns += [(INDEX, [v]) for v in pinned if v[1] == _FIXED]
         flat.knowns += [(AVERAGE, [v]) for v in pinned if v[1] != _FIXED and v[0] in self.split]
+        self.name_natural_values(flat)
         used = {vertex for vertex, _ in flat.everything()}
         self.own = tuple(v for v in self.setting.order if v in used and v not in self.split)
         set_by = (args[-1][0] for kind, args in flat.knowns if kind in (RULE, INDEX))
         self.held = frozenset(set_by).difference(self.split)
         return self.reduce(flat, 0, top=True)
+
+    def name_natural_values(self, flat: _Flat) -> None:
+        """A rule knows its treatment's two uses by two names. So does the treatment's own
+        conditional, if nothing else needs the natural value: the treatment then has one use.
+        """
+        shared = {v for _, args in flat.conditionals for v in args}
+        shared |= {v for divisor in flat.divisors for v in divisor.free()}
+        shared |= {v for kind, args in flat.knowns if kind != RULE for v in args}
+        for args in (args for kind, args in flat.knowns if kind == RULE):
+            for use in [v for v in args[:-1] if v[0] == args[-1][0]]:
+                named = args[args.index(use)] = natural_name(use[0]), use[1]
+                flat.bound.append(named)
+                if use[0] in self.split:
+                    continue
+                if use in shared or flat.heads.count(use) != 1:
+                    raise NeedsDensity(use[0])
+                place = flat.heads.index(use)
+                flat.conditionals[place] = named, flat.conditionals[place][1]
 
     def flatten(
         self, node: Expression, scope: Mapping[str, Variable], flat: _Flat, top: bool = False
@@ -207,16 +242,19 @@ class _Compiler:
                 flat.divisors.append(_Flat())
                 self.flatten(node.denominator, scope, flat.divisors[-1])
             case ex.Sum():
-                fresh = {v: (v, next(self.uses)) for v in node.over}
+                fresh = {v: (vertex_of(v), next(self.uses)) for v in node.over}
                 flat.bound += fresh.values()
                 for factor in ex.cancelled(node.factors):
                     self.flatten(factor, {**scope, **fresh}, flat)
                 ruled = {args[-1] for kind, args in flat.knowns if kind == RULE}
-                loose = [v for v, use in fresh.items() if use not in {*flat.heads, *ruled}]
+                loose = [use[0] for use in fresh.values() if use not in {*flat.heads, *ruled}]
                 self.require_apart(loose if top else (), flat.bound[start + len(fresh) :])
+            case ex.Natural():
+                own = {a: scope[natural_name(a)] for a in node.treatments}
+                self.flatten(node.kernel, {**scope, **own}, flat)
             case ex.Pin():
                 fixed = self.setting.fixed
-                index = {v: (v, _FIXED if v in fixed else _NATURAL) for v in node.index}
+                index = {v: (v, _FIXED if v in fixed else _AS_SEEN) for v in node.index}
                 self.flatten(node.kernel, {**scope, **index}, flat)
                 # In a plain margin an index may follow the past; in a ratio it must not.
                 if any(isinstance(part, ex.Ratio) for part in ex.nodes(node.kernel)):
@@ -240,11 +278,12 @@ class _Compiler:
         return max((self.own.index(v) + 1 for v, _ in variables if v in self.own), default=0)
 
     def splits(self, variables: Collection[Variable]) -> dict[str, str]:
-        return {v: f"{v}\0{use}" for v, use in variables if v in self.split}
+        on_axes = (pair for pair in variables if pair[0] in self.split or _is_natural(pair[0]))
+        return {v: f"{vertex_of(v)}\0{use}" for v, use in on_axes}
 
     def require_single(self, flat: _Flat, top: bool) -> None:
         """An own vertex has one use, and a sum over it comes after what that sum depends on."""
-        uses = [v for v, use in flat.mentioned() if use != _NATURAL and v in self.own]
+        uses = [v for v, use in flat.mentioned() if use != _AS_SEEN and v in self.own]
         base = self.cut_after(flat.free())
         for vertex in (v for v in self.own if uses.count(v) > 1):
             raise NeedsDensity(vertex)
@@ -304,9 +343,14 @@ class _Compiler:
         for head, args in flat.conditionals:
             if axis := self.splits([head]).get(head[0]):
                 cut, split = self.cut_before(head[0]), self.ordered(self.splits(args))
-                nuisance = Classification(head[0], self.inputs(cut, split))
+                nuisance = Classification(vertex_of(head[0]), self.inputs(cut, split))
                 mean, own_axes = self.mean(nuisance, axis, cut, split, ())
-                yield self.level(cut), mean, own_axes | {axis}
+                at_own = _is_natural(head[0]) and not own_axes and not self.split
+                yield (
+                    self.level(cut),
+                    OwnLevel(nuisance, axis) if at_own else mean,
+                    {*own_axes, axis},
+                )
         for divisor in flat.divisors:
             cut = self.cut_after(divisor.free())
             held = self.own[self.level(cut) : cut]

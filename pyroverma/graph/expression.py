@@ -54,7 +54,30 @@ class Pin:
     index: tuple[str, ...]
 
 
-Expression = Conditional | Known | Sum | Ratio | Pin
+@dataclass(frozen=True, eq=False)
+class Natural:
+    """A kernel in which some `treatments` are at their natural values, under those values' names.
+
+    Outside it, a treatment's own name stands for the value that is assigned to it.
+    """
+
+    free: frozenset[str]
+    kernel: Expression
+    treatments: tuple[str, ...]
+
+
+Expression = Conditional | Known | Sum | Ratio | Pin | Natural
+_NATURAL = "\0natural"
+
+
+def natural_name(treatment: str) -> str:
+    """The argument that stands for a treatment's natural value."""
+    return treatment + _NATURAL
+
+
+def vertex_of(argument: str) -> str:
+    """The vertex whose values an argument takes."""
+    return argument.removesuffix(_NATURAL)
 
 
 def conditional(vertex: str, given: Iterable[str]) -> Conditional:
@@ -84,13 +107,18 @@ def pin(kernel: Expression, index: Collection[str]) -> Expression:
     return Pin(kernel.free.difference(index), kernel, tuple(index)) if index else kernel
 
 
+def at_natural(kernel: Expression, treatments: Collection[str]) -> Expression:
+    free = frozenset(natural_name(v) if v in treatments else v for v in kernel.free)
+    return Natural(free, kernel, tuple(treatments)) if treatments else kernel
+
+
 def operands(node: Expression) -> tuple[Expression, ...]:
     match node:
         case Sum():
             return node.factors
         case Ratio():
             return node.numerator, node.denominator
-        case Pin():
+        case Pin() | Natural():
             return (node.kernel,)
     return ()
 

@@ -10,7 +10,16 @@ import networkx as nx
 
 from pyroverma.errors import GraphError, NotIdentifiedError
 from pyroverma.graph import kernels, printing
-from pyroverma.graph.expression import Expression, index_of, known, pin, total
+from pyroverma.graph.expression import (
+    Expression,
+    at_natural,
+    index_of,
+    known,
+    natural_name,
+    pin,
+    total,
+    vertex_of,
+)
 from pyroverma.graph.mixed import MixedGraph
 from pyroverma.graph.printing import RULE, SELECTION
 
@@ -21,13 +30,14 @@ Reads = tuple[str, ...]
 class Intervention:
     """The shape of a policy: what each treatment's rule reads, or None where it is set to a level.
 
-    `selection` is a vertex whose natural value is weighted, and the weight's other arguments.
-    Without an `outcome`, the mean of that weight is wanted.
+    A rule that reads its own treatment reads the natural value. Each of the `selections` is a
+    vertex whose natural value is weighted, with the weight's other arguments. Without an
+    `outcome`, the mean of those weights is wanted.
     """
 
     sets: tuple[tuple[str, Reads | None], ...]
     outcome: str | None
-    selection: tuple[str, Reads] | None = None
+    selections: tuple[tuple[str, Reads], ...] = ()
 
     @staticmethod
     def of(policy: Mapping[str, Any], outcome: str | None) -> Intervention:
@@ -44,8 +54,13 @@ class Intervention:
         return Intervention(
             tuple((a, reads and kept(reads)) for a, reads in self.sets),
             self.outcome,
-            self.selection and (self.selection[0], kept(self.selection[1])),
+            tuple((v, kept(reads)) for v, reads in self.selections),
         )
+
+    @property
+    def modified(self) -> frozenset[str]:
+        """The treatments whose rules read their natural values."""
+        return frozenset(a for a, reads in self.sets if a in (reads or ()))
 
     def reach(self, graph: MixedGraph, idle: bool = False) -> tuple[frozenset[str], frozenset[str]]:
         """The vertices whose natural values matter, and the treatments whose assigned ones do.
@@ -56,20 +71,29 @@ class Intervention:
         stack = [self.outcome] if self.outcome else []
         if idle:
             stack += graph.ancestors(stack)
-        if self.selection:
-            vertex, others = self.selection
+        for vertex, others in self.selections:
             natural.add(vertex)
             stack += [*graph.parents[vertex], *others]
         while stack:
-            vertex = stack.pop()
-            found = assigned if vertex in sets else natural
-            if vertex not in found:
-                found.add(vertex)
-                stack += (sets[vertex] or ()) if vertex in sets else graph.parents[vertex]
+            if (vertex := stack.pop()) in (assigned if vertex in sets else natural):
+                continue
+            if vertex in sets:
+                assigned.add(vertex)
+                stack += sets[vertex] or ()
+            if vertex not in sets or vertex in (sets[vertex] or ()):
+                natural.add(vertex)
+                stack += graph.parents[vertex]
         return frozenset(natural), frozenset(assigned)
 
     def rule_edges(self) -> list[tuple[str, str]]:
-        return [(v, treatment) for treatment, reads in self.sets for v in reads or ()]
+        return [(v, a) for a, reads in self.sets for v in reads or () if v != a]
+
+    def _changed(self, graph: MixedGraph) -> nx.DiGraph:
+        """The directed edges under the policy."""
+        cut = dict(self.sets).keys() - self.modified
+        changed = nx.DiGraph([*self.rule_edges(), *(e for e in graph.directed if e[1] not in cut)])
+        changed.add_nodes_from(graph.vertices)
+        return changed
 
     def require_valid(self, graph: MixedGraph) -> None:
         sets = dict(self.sets)
@@ -78,13 +102,40 @@ class Intervention:
             raise GraphError(f"{self.outcome} cannot be both the treatment and the outcome.")
         if graph.fixed:
             raise GraphError("Effects are identified in the graph before any fixing.")
-        if edges := self.rule_edges():
-            changed = nx.DiGraph([*edges, *(e for e in graph.directed if e[1] not in sets)])
-            for cycle in nx.simple_cycles(changed):
-                raise GraphError(
-                    f"A rule would make a cycle: {' -> '.join([*cycle, cycle[0]])}. It can read "
-                    "only what is known before its treatment is given."
-                )
+        for cycle in nx.simple_cycles(self._changed(graph)) if self.rule_edges() else ():
+            raise GraphError(
+                f"A rule would make a cycle: {' -> '.join([*cycle, cycle[0]])}. It can read "
+                "only what is known before its treatment is given."
+            )
+
+    def clashes(self, graph: MixedGraph) -> list[str]:
+        """The treatments that one kernel needs at both their values, in the order of time."""
+        natural = self.reach(graph)[0]
+        found = {
+            a
+            for a in natural.intersection(dict(self.sets))
+            if graph.children[a] & graph.district(a, natural)
+        }
+        if len(found) < 2:
+            return list(found)
+        order = nx.lexicographical_topological_sort(self._changed(graph), graph.position.get)
+        return [a for a in order if a in found]
+
+    def cases(self, treatment: str) -> tuple[Intervention, Intervention]:
+        """Two shapes that need the treatment at one value each: assigned, and natural.
+
+        Those who are assigned their natural value show its outcome. For the other value of two,
+        take everyone's outcome, less that of the people whose natural value it is.
+        """
+        reads = dict(self.sets)[treatment]
+        reads = reads and tuple(v for v in reads if v != treatment)
+        others = tuple(pair for pair in self.selections if pair[0] != treatment)
+        assigned = tuple((a, reads if a == treatment else own) for a, own in self.sets)
+        unset = tuple(pair for pair in self.sets if pair[0] != treatment)
+        return (
+            Intervention(assigned, self.outcome, others),
+            Intervention(unset, self.outcome, (*others, (treatment, reads or ()))),
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -109,12 +160,11 @@ class Functional:
         return self.intervention.outcome
 
     def _formula(self, notation: printing.Notation) -> str:
-        chosen = self.intervention.selection
         return printing.formula(
             self.expression,
             dict(self.intervention.sets),
             self.outcome or "",
-            chosen and chosen[0],
+            tuple(dict(self.intervention.selections)),
             self.covariates,
             notation,
         )
@@ -152,22 +202,32 @@ def from_kernel(
     index. `coarse` splits a kernel only where it must, so that fewer vertices are summed twice.
     """
     natural, assigned = intervention.reach(graph, idle)
-    both = natural & dict(intervention.sets).keys()  # set, and also selected on
+    both = natural & dict(intervention.sets).keys()  # needed at both values
     parts = (
         _coarse_kernels(graph, observed, natural, both, intervention)
         if coarse
         else _fine_kernels(graph, observed, natural, both, intervention)
     )
-    selection = intervention.selection
-    weights = [known(SELECTION, *selection)] if selection else []
+    modified = intervention.modified & assigned
+    weights = {v: known(SELECTION, v, reads) for v, reads in intervention.selections}
     factors: list[Expression] = []
     for members, kernel in parts:
         kernel = pin(kernel, graph.ordered(kernel.free - graph.family(members)))
-        factors.append(total([kernel, weights.pop()], both) if both & members else kernel)
-    rules = [known(RULE, a, r) for a, r in intervention.sets if r is not None and a in assigned]
-    summed = (natural - both - {intervention.outcome}) | {rule.vertex for rule in rules}
-    order = sorted(summed, key=lambda v: (graph.position.get(v, -1), v))
-    expression = total([*rules, *factors, *weights], order)
+        own = graph.ordered(both & members)
+        weighted = [kernel, *(weights.pop(a) for a in own if a in weights)]
+        kernel = total(weighted, [a for a in own if a not in modified])
+        factors.append(at_natural(kernel, [a for a in own if a in modified]))
+    rules = [
+        known(RULE, a, (natural_name(v) if v == a else v for v in reads))
+        for a, reads in intervention.sets
+        if reads is not None and a in assigned
+    ]
+    summed = {*natural - both - {intervention.outcome}, *(rule.vertex for rule in rules)}
+    order = sorted(
+        summed.union(map(natural_name, modified)),
+        key=lambda v: (graph.position.get(vertex_of(v), -1), v == vertex_of(v), v),
+    )
+    expression = total([*rules, *factors, *weights.values()], order)
     return Functional(intervention, graph.ordered(index_of(expression)), expression)
 
 
@@ -194,9 +254,9 @@ def _coarse_kernels(
                 yield from _fine_kernels(graph, own, members, both, intervention)
 
 
-def _clash(graph: MixedGraph, members: frozenset[str], both: frozenset[str]) -> bool:
-    """Whether one kernel would need a treatment at its natural and at its assigned value."""
-    return any(graph.children[v] & members for v in both & members)
+def _clash(graph: MixedGraph, members: frozenset[str], both: frozenset[str]) -> tuple[str, ...]:
+    """The treatments that one kernel would need at their natural and at their assigned value."""
+    return graph.ordered(v for v in both & members if graph.children[v] & members)
 
 
 def _fine_kernels(
@@ -207,12 +267,8 @@ def _fine_kernels(
     intervention: Intervention,
 ) -> Iterator[Part]:
     for district in graph.districts(target):
-        if _clash(graph, district, both):
-            raise NotIdentifiedError(
-                f"The effect among those with a given value of {min(both)} is not identified. "
-                f"Hidden causes join {', '.join(graph.ordered(district))} in one district, which "
-                f"holds both {min(both)} and a vertex that it affects directly."
-            )
+        for treatment in _clash(graph, district, both):
+            raise _two_worlds(graph, treatment, district, intervention)
         kernel = kernels.restrict(observed, graph.district(next(iter(district)), observed))
         while len(kernel) > len(district):
             gone = kernel.keys() - graph.ancestors(district, kernel)
@@ -223,13 +279,31 @@ def _fine_kernels(
         yield district, total(kernel.values())
 
 
+def _two_worlds(
+    graph: MixedGraph, treatment: str, district: frozenset[str], intervention: Intervention
+) -> NotIdentifiedError:
+    what = (
+        f"A rule that reads the natural value of {treatment}"
+        if treatment in intervention.modified
+        else f"The effect among those with a given value of {treatment}"
+    )
+    return NotIdentifiedError(
+        f"{what} is not identified. Hidden causes join {', '.join(graph.ordered(district))} in one "
+        f"district, which holds both {treatment} and "
+        f"{graph.ordered(graph.children[treatment] & district)[0]}, which it affects directly. No "
+        f"one shows what would follow one value of {treatment} when they would have had another."
+    )
+
+
 def _hedge(
     graph: MixedGraph, kernel: kernels.Kernel, target: frozenset[str], intervention: Intervention
 ) -> NotIdentifiedError:
     treatments = list(dict(intervention.sets))
     inside = [a for a in treatments if a in kernel and a not in target]
+    read = [a for a in treatments if a in intervention.modified]
+    how = f", by a rule on the natural value of {', '.join(read)}," * bool(read)
     return NotIdentifiedError(
-        f"The effect of {', '.join(treatments)} on {intervention.outcome} is not identified. "
+        f"The effect of {', '.join(treatments)} on {intervention.outcome}{how} is not identified. "
         f"Hidden causes join {', '.join(kernel)} in one district, in which "
         f"{' and '.join(inside)} is an ancestor of {', '.join(graph.ordered(target))} (a hedge), "
         "so no data can tell the effect from the confounding. Measuring a confounder of these "

@@ -4,7 +4,17 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from pyroverma.graph.expression import Conditional, Expression, Known, Pin, Ratio, Sum
+from pyroverma.graph.expression import (
+    Conditional,
+    Expression,
+    Known,
+    Natural,
+    Pin,
+    Ratio,
+    Sum,
+    natural_name,
+    vertex_of,
+)
 
 RULE, SELECTION = "rule", "selection"  # the kinds of known factor in a policy's functional
 
@@ -41,9 +51,14 @@ class Notation:
     group: str
     times: str
     rule: str
+    natural: str
+
+    def argument(self, name: str) -> str:
+        vertex = vertex_of(name)
+        return self.name(name) if vertex == name else self.natural % self.name(vertex)
 
 
-TEXT = Notation(str, " | ", "%s*", "E[%s]", "Σ_{%s} %s", "[%s] / [%s]", "(%s)", " ", "π")
+TEXT = Notation(str, " | ", "%s*", "E[%s]", "Σ_{%s} %s", "[%s] / [%s]", "(%s)", " ", "π", "%s°")
 LATEX = Notation(
     latex_name,
     r" \mid ",
@@ -54,6 +69,7 @@ LATEX = Notation(
     r"\left(%s\right)",
     r"\, ",
     r"\pi",
+    r"{%s^{\circ}}",
 )
 
 
@@ -61,13 +77,14 @@ def formula(
     root: Expression,
     sets: Mapping[str, object],
     outcome: str,
-    selected: str | None,
+    selected: tuple[str, ...],
     covariates: tuple[str, ...],
     notation: Notation,
 ) -> str:
     """E[outcome(policy)] = …, with a star on index values and a prime on a reused name.
 
-    π is a rule's probability of the level that it assigns, and w picks out a group.
+    π is a rule's probability of the level that it assigns, w picks out a group, and a ring marks
+    a treatment's natural value.
     """
     baseline = list(map(notation.name, covariates))
 
@@ -87,10 +104,13 @@ def formula(
             case Pin():
                 stars = {v: notation.star % notation.name(v) for v in node.index}
                 return show(node.kernel, {**scope, **stars}, inner)
+            case Natural():
+                own = {a: scope[natural_name(a)] for a in node.treatments}
+                return show(node.kernel, {**scope, **own}, inner)
             case Ratio():
                 return notation.ratio % (show(node.numerator, scope), show(node.denominator, scope))
             case Sum():
-                bound = {v: notation.name(v) + ("'" if v in scope else "") for v in node.over}
+                bound = {v: notation.argument(v) + ("'" if v in scope else "") for v in node.over}
                 parts = [show(f, {**scope, **bound}, len(node.factors) > 1) for f in node.factors]
                 product = notation.times.join(parts)
                 if not bound:
@@ -102,7 +122,7 @@ def formula(
     scope = {v: notation.name(v) for v in (*levels, outcome)}
     policy = [scope[a] if a in levels else f"{notation.name(a)}={notation.rule}" for a in sets]
     world = f"({', '.join(policy)})"
-    weight = f"{notation.times}w({notation.name(selected)})" if selected else ""
+    weight = "".join(f"{notation.times}w({notation.name(v)})" for v in selected)
     estimand = notation.mean % f"{scope[outcome]}{world * bool(sets)}{weight}"
     text = show(root, scope)
     return f"{estimand} = {notation.mean % f' {text} ' if covariates else text}"

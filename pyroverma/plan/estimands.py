@@ -1,23 +1,22 @@
 """What was asked for, as linear combinations of functionals."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from pyroverma.admg import ADMG
-from pyroverma.ask import rules
 from pyroverma.ask.policies import Arm, Rule
 from pyroverma.ask.question import Question, identified
 from pyroverma.errors import DataError, NotIdentifiedError, OptionError, listing
 from pyroverma.graph.identify import Intervention
-from pyroverma.read.grids import Grid, as_users_frame, grid_shape
+from pyroverma.graph.printing import RULE
+from pyroverma.plan.assignments import Assignment, LevelTable, Part
+from pyroverma.plan.simplifying import Simplified
 from pyroverma.read.schema import Column
 from pyroverma.read.table import Table
 
@@ -25,41 +24,16 @@ MOST_PAIRWISE_LEVELS = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Assignment:
-    """One treatment's `level` or `rule`, as a table π(level | reads), times `signs` by level."""
-
-    column: Column
-    level: int | None = None
-    rule: Rule | None = None
-    reads: tuple[Column, ...] = ()
-    who: str = ""
-    signs: tuple[float, ...] | None = None
-
-    def table(self, grid: Grid) -> Tensor:
-        """(batch, row, *cells, level)."""
-        shape = grid_shape(self.reads, grid)
-        table = np.zeros((shape.numel(), self.column.size))
-        if self.rule is None:
-            table[:, self.level] = 1
-        else:
-            rows = as_users_frame(self.reads, grid, shape, as_dates=True)
-            for level, p in rules.chances(self.rule, rows, self.who, self.column.level).items():
-                table[:, level] = p
-        return torch.from_numpy(table * (self.signs or 1.0)).view(*shape, -1)
-
-    def __call__(self, grid: Grid) -> Tensor:
-        """The table at the grid's own values of the treatment."""
-        chosen = grid[self.column.name].unsqueeze(-1) == torch.arange(self.column.size)
-        return (self.table(grid) * chosen).sum(-1)
-
-
-@dataclass(frozen=True, eq=False)
 class Term:
-    """The mean of the outcome, times the `selection` if there is one, under a policy."""
+    """The mean of the outcome under a policy, times a weight on each of the `selections`."""
 
     intervention: Intervention
-    policy: Mapping[str, Assignment]
-    selection: Assignment | None = None
+    policy: Mapping[str, LevelTable]
+    selections: Mapping[str, LevelTable]
+
+    def table_of(self, kind: str, vertex: str) -> LevelTable:
+        """What stands for one of the formula's known factors."""
+        return (self.policy if kind == RULE else self.selections)[vertex]
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,10 +98,9 @@ class Estimands:
         return found
 
 
-def estimands_of(
-    question: Question, table: Table, graph: ADMG, outcome: str, losses: Sequence[str]
-) -> Estimands:
-    """`losses` are held at 0 in every arm."""
+def estimands_of(question: Question, simple: Simplified, outcome: str) -> Estimands:
+    """Losses are held at 0 in every arm."""
+    table, graph, losses = simple.table, simple.graph, simple.losses
     arms, wanted = _arms(question, table)
     staying = {c: Assignment(table.column(c), table.column(c).level(0)) for c in losses}
     policies = tuple(_bound(arm, table) for arm in arms)
@@ -137,14 +110,20 @@ def estimands_of(
             "levels must be one level, two different ones, or 'pairwise', not "
             f"{question.options.levels!r}."
         )
-    among, vertex = None, ""
-    for vertex, level in (question.options.among or {}).items():
-        among = Assignment(table.column(vertex), table.column(vertex).level(level))
-    each = [_terms(graph, outcome, policy | staying, vertex, among) for policy in policies]
+    selections = {
+        vertex: Assignment(table.column(vertex), table.column(vertex).level(level))
+        for vertex, level in (question.options.among or {}).items()
+    }
+    among, selected = next(iter(selections.values()), None), tuple((v, ()) for v in selections)
+    each, after_events = [], graph.descendants(simple.events)
+    for policy in (own | staying for own in policies):
+        shape = Intervention.of({a: one.rule for a, one in policy.items()}, outcome)
+        shape = replace(shape, selections=selected).within(graph.position)
+        each.append(_terms(graph, Term(shape, policy, selections), after_events))
     terms = [term for own in each for term in own]
     owner = torch.tensor([i for i, own in enumerate(each) for _ in own] + [-1] * bool(among))
     if among:
-        terms.append(Term(Intervention((), None, (vertex, ())), {}, among))
+        terms.append(Term(Intervention((), None, selected), {}, selections))
     means = (owner == torch.arange(len(arms))[:, None]).double()
     return Estimands(arms, policies, wanted, question.options.scale, tuple(terms), means, among)
 
@@ -206,41 +185,34 @@ def _level(column: Column, level: Any, arm: Arm) -> int:
     )
 
 
-def _terms(
-    graph: ADMG,
-    outcome: str,
-    policy: Mapping[str, Assignment],
-    vertex: str,
-    among: Assignment | None,
-) -> list[Term]:
-    """The terms whose sum is one arm's mean, or with `among` its numerator."""
-
-    def term(policy: Mapping[str, Assignment], selection: Assignment | None) -> Term:
-        shape = Intervention.of({a: one.rule for a, one in policy.items()}, outcome)
-        if selection:
-            shape = replace(
-                shape, selection=(vertex, selection.rule.reads if selection.rule else ())
-            )
-        shape = shape.within(graph.position)
-        identified(graph, graph.vertices, shape)
-        return Term(shape, policy, selection)
-
+def _terms(graph: ADMG, whole: Term, after_events: frozenset[str]) -> list[Term]:
+    """Terms that are identified, and whose sum is the `whole`."""
+    shape = whole.intervention
     try:
-        return [term(policy, among)]
-    except NotIdentifiedError:
-        own = policy.get(vertex)
-        if among is None or own is None or (among.column.size > 2 and own.level != among.level):
-            raise
-    # Those who are assigned their natural value show its outcome. For the other value of two,
-    # take everyone's outcome, less that of the people whose natural value it is.
-    natural = np.arange(among.column.size) == among.level
-    others = {a: one for a, one in policy.items() if a != vertex}
-    seen = term(others, replace(own, signs=tuple(2.0 * natural - 1)))
-    if own.level == among.level:
-        return [seen]
-    return [seen, term({**policy, vertex: replace(own, signs=tuple(1.0 * ~natural))}, None)]
-
-
-def cell_count(table: Table, vertices: Any) -> float:
-    """The cells of a table over some vertices: infinite if one is continuous."""
-    return math.prod(table.column(v).size if table.discrete(v) else math.inf for v in vertices)
+        identified(graph, graph.vertices, shape)
+        return [whole]
+    except NotIdentifiedError as error:
+        refusal = error
+    # The last goes first, so that each still reaches the outcome when its table sums to no 1.
+    for vertex in shape.clashes(graph)[-1:]:
+        own, among = whole.policy[vertex], whole.selections.get(vertex)
+        assert isinstance(own, Assignment) and isinstance(among, Assignment | None)
+        unchanged = among is not None and own.level == among.level
+        if own.column.size > 2 and not unchanged:
+            break
+        moved, kept = (Part(own.column, own, among, kept) for kept in (False, True))
+        assigned, natural = shape.cases(vertex)
+        cases = [Term(natural, whole.policy, {**whole.selections, vertex: kept})]
+        if not unchanged:
+            cases.append(Term(assigned, {**whole.policy, vertex: moved}, whole.selections))
+        try:
+            found = [term for case in cases for term in _terms(graph, case, after_events)]
+        except NotIdentifiedError:
+            break
+        if vertex in after_events:
+            raise DataError(
+                f"The natural value of {vertex} shares hidden causes with what {vertex} affects. "
+                "That cannot be combined with a risk curve."
+            )
+        return found
+    raise refusal

@@ -16,12 +16,12 @@ from pyroverma.graph import nested
 from pyroverma.graph.identify import Functional
 from pyroverma.plan import factorisation, indexing, kinds, regression_planning
 from pyroverma.plan.basis import Basis, outcome_basis
-from pyroverma.plan.estimands import Estimands, cell_count
+from pyroverma.plan.estimands import Estimands
 from pyroverma.plan.factorisation import Factorisation
 from pyroverma.plan.kinds import Choice, Kind
 from pyroverma.plan.layout import Layout
 from pyroverma.plan.regression_design import RegressionDesign
-from pyroverma.plan.simplifying import Simplified
+from pyroverma.plan.simplifying import Simplified, cell_count
 from pyroverma.plan.table_design import (
     TableDesign,
     layout_of,

@@ -23,12 +23,12 @@ from pyroverma.graph.compiling import (
     Step,
 )
 from pyroverma.graph.constraints import Invariance, statement
-from pyroverma.graph.expression import known, tables_in, total
+from pyroverma.graph.expression import known, natural_name, tables_in, total
 from pyroverma.graph.identify import Functional, Intervention, from_kernel
 from pyroverma.graph.printing import RULE, SELECTION
 from pyroverma.plan import factorisation
 from pyroverma.plan.basis import Basis
-from pyroverma.plan.estimands import Estimands, cell_count
+from pyroverma.plan.estimands import Estimands
 from pyroverma.plan.factors import ByLevel, KnownFactor, OutcomeValue, Scores, Stacked, Weighted
 from pyroverma.plan.indexing import Setting, label
 from pyroverma.plan.regression_design import (
@@ -42,7 +42,7 @@ from pyroverma.plan.regression_design import (
     RegressionDesign,
     Variant,
 )
-from pyroverma.plan.simplifying import Simplified
+from pyroverma.plan.simplifying import Simplified, cell_count
 from pyroverma.read.table import Table
 
 _MOST_JOINT_INDEX, _MOST_INDEX_VERTICES = 8, 6  # each index value costs its own regressions
@@ -59,21 +59,18 @@ def for_effect(
     g_formula: bool,
 ) -> RegressionDesign:
     """Raises `NeedsDensity` if the functional cannot do without one."""
-    table, shapes = simple.table, estimands.shapes
+    table, shapes = _with_natural_values(simple.table, estimands.shapes), estimands.shapes
     graph = _in_order(simple.graph, list(shapes), g_formula)
     given = kernels.layout(graph)
     kernel = kernels.observed_kernel(given)
     functionals = {s: from_kernel(graph, kernel, s, coarse=True) for s in shapes}
     knowns = _shared_knowns(table, graph, outcome, basis)
-    for i, places in enumerate(shapes.values()):
-        terms = [estimands.terms[j] for j in places]
+    for i, (shape, places) in enumerate(shapes.items()):
         knowns |= {
-            (str(i), RULE, a): Stacked(tuple(t.policy[a] for t in terms)) for a in terms[0].policy
+            (str(i), kind, v): Stacked(tuple(estimands.terms[j].table_of(kind, v) for j in places))
+            for kind, pairs in ((RULE, shape.sets), (SELECTION, shape.selections))
+            for v, _ in pairs
         }
-        if selection := terms[0].intervention.selection:
-            knowns[str(i), SELECTION, selection[0]] = Stacked(
-                tuple(t.selection for t in terms if t.selection)
-            )
     setting = _setting(simple, graph, options)
     named = [
         v
@@ -146,6 +143,13 @@ def for_checks(simple: Simplified, last: str | None, options: Options) -> Regres
     return _with_constraints(
         design, given, _setting(simple, graph, options), options.constraints, ignored
     )
+
+
+def _with_natural_values(table: Table, shapes: Iterable[Intervention]) -> Table:
+    """A natural value that a rule reads needs an axis of its own, beside the assigned one's."""
+    columns = {a: table.column(a) for shape in shapes for a in shape.modified}
+    added = {natural_name(a): (replace(c, name=natural_name(c.name)),) for a, c in columns.items()}
+    return replace(table, blocks={**table.blocks, **added})
 
 
 def _in_order(graph: ADMG, shapes: list[Intervention], idle: bool) -> ADMG:

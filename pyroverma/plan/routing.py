@@ -1,14 +1,14 @@
-"""Chooses between tables and sequences of regressions."""
+"""Chooses between tables and regressions."""
 
 from pyroverma.ask.question import Question
 from pyroverma.errors import DataError, listing
 from pyroverma.graph.compiling import NeedsDensity
 from pyroverma.plan import factorisation, kinds
-from pyroverma.plan.estimands import cell_count, estimands_of
+from pyroverma.plan.estimands import estimands_of
 from pyroverma.plan.kinds import Kind
 from pyroverma.plan.planning import Plan, Planner, Purpose
 from pyroverma.plan.regression_design import RegressionDesign
-from pyroverma.plan.simplifying import Simplified, simplify
+from pyroverma.plan.simplifying import Simplified, cell_count, simplify
 from pyroverma.plan.table_design import (
     MOST_DIRECTIONS_PER_ROW,
     TableDesign,
@@ -22,11 +22,27 @@ _THIN_TAIL = 15  # rows at the rarest level
 _SMOOTH = 0.02  # a density is trusted where no one value holds more of the rows than this
 
 
+class NeedsSequential(DataError):
+    """Neither tables nor regressions over a treatment's levels can answer the question."""
+
+    def __init__(self, treatment: str) -> None:
+        super().__init__(treatment)
+
+    def __str__(self) -> str:
+        return (
+            f"{self.args[0]} is a continuous treatment. Only a rule that shifts its natural value "
+            "can be estimated, and only where nothing unmeasured confounds it. Otherwise group "
+            "it into a few levels."
+        )
+
+
 def plan(question: Question, table: Table, outcome: str) -> Plan:
     """Tables reach the bound where the vertices are discrete and few. Regressions do the rest."""
+    for treatment in (a for a in question.treatments if not table.discrete(a)):
+        raise NeedsSequential(treatment)
     simple = simplify(question, table, outcome)
     table, graph, options = simple.table, simple.graph, question.options
-    estimands = estimands_of(question, table, graph, outcome, simple.losses)
+    estimands = estimands_of(question, simple, outcome)
     planner = Planner(question, simple, outcome, estimands)
     core = factorisation.core_of(graph, estimands.shapes, idle=not question.simple)
     continuous = [v for v in graph.ordered(core) if v != outcome and not table.discrete(v)]

@@ -1,6 +1,7 @@
 """The graph that is fitted: with dropout's edges put in, and baseline confounders taken out."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from pyroverma.admg import ADMG
@@ -9,7 +10,6 @@ from pyroverma.errors import GraphError, listing
 from pyroverma.graph.baseline import given_baseline
 from pyroverma.graph.expression import Conditional, nodes
 from pyroverma.graph.identify import Intervention
-from pyroverma.plan.estimands import cell_count
 from pyroverma.plan.kinds import SMALL_TABLE, is_parametric
 from pyroverma.read.table import Table
 
@@ -26,6 +26,11 @@ class Simplified:
     losses: tuple[str, ...] = ()
     events: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+
+
+def cell_count(table: Table, vertices: Iterable[str]) -> float:
+    """The cells of a table over some vertices: infinite if one is continuous."""
+    return math.prod(table.column(v).size if table.discrete(v) else math.inf for v in vertices)
 
 
 def simplify(question: Question, table: Table, outcome: str) -> Simplified:

@@ -13,13 +13,22 @@ from pyroverma.functionals.contraction import ancestry, cells, widest, widest_in
 from pyroverma.functionals.influence import Functionals, Linearisation, combine, linearise
 from pyroverma.functionals.law import Law
 from pyroverma.graph.constraints import Invariance
-from pyroverma.graph.expression import Expression, Known, conditional, index_of, nodes, tables_in
+from pyroverma.graph.expression import (
+    Expression,
+    Known,
+    conditional,
+    index_of,
+    natural_name,
+    nodes,
+    tables_in,
+    vertex_of,
+)
 from pyroverma.graph.identify import Functional
-from pyroverma.graph.printing import RULE
 from pyroverma.plan import directions, indexing
+from pyroverma.plan.assignments import LevelTable
 from pyroverma.plan.basis import Basis
 from pyroverma.plan.directions import Directions, Shape
-from pyroverma.plan.estimands import Assignment, Estimands, Term
+from pyroverma.plan.estimands import Estimands, Term
 from pyroverma.plan.factorisation import Factorisation
 from pyroverma.plan.indexing import Candidate, Setting
 from pyroverma.plan.layout import Layout
@@ -130,13 +139,10 @@ class TableDesign:
             held = [indexing.weights(c[vertex], vertex, self.layout, law) for c in self.candidates]
             index[vertex] = torch.stack(torch.broadcast_tensors(*held) * len(terms))
 
-        def tables(assignments: Sequence[Assignment | None], given: tuple[str, ...]) -> Tensor:
+        def tables(assignments: Sequence[LevelTable], given: tuple[str, ...]) -> Tensor:
             grid = self._grid(law, given)
-            found = torch.broadcast_tensors(*(one.table(grid) for one in assignments if one))
-            cells = [
-                self.layout.blocks[v][0].size if v in self.layout.blocks else grid[v].numel()
-                for v in given
-            ]
+            found = torch.broadcast_tensors(*(one.table(grid) for one in assignments))
+            cells = [self._column(v).size for v in given]
             return torch.stack(found).repeat_interleave(count, 0).expand(-1, -1, -1, *cells, -1)
 
         sets = dict(functional.intervention.sets)
@@ -147,31 +153,29 @@ class TableDesign:
             weights[functional.outcome] = self.basis.target[None, None, None]
         knowns = {
             (node.kind, node.vertex): tables(
-                [t.policy[node.vertex] if node.kind == RULE else t.selection for t in terms],
-                node.given,
+                [t.table_of(node.kind, node.vertex) for t in terms], node.given
             )
             for node in nodes(expression)
             if isinstance(node, Known)
         }
         return Functionals(expression, count * len(terms), weights, index, knowns)
 
+    def _column(self, argument: str) -> Column:
+        """A treatment has no table of its own unless its natural value matters."""
+        assert self.estimands is not None
+        if (vertex := vertex_of(argument)) in self.layout.blocks:
+            return self.layout.blocks[vertex][0]
+        return next(t.policy[vertex].column for t in self.estimands.terms if vertex in t.policy)
+
     def _grid(self, law: Law, given: tuple[str, ...]) -> dict[str, Tensor]:
         """The covariates by row, and some discrete vertices on axes: (1, row, *given)."""
-        assert self.estimands is not None
-        read = {
-            c.name: c
-            for term in self.estimands.terms
-            for one in term.policy.values()
-            for c in (one.column, *one.reads)
-        }
         units = [1] * len(given)
         grid = {"": torch.zeros(1, 1, *units)}  # gives the rank when nothing is read
         grid |= {name: values.view(1, -1, *units) for name, values in law.covariates.items()}
-        for i, vertex in enumerate(given):
-            column = self.layout.blocks[vertex][0] if vertex in self.layout.blocks else read[vertex]
-            grid[column.name] = torch.arange(column.size).view(
-                1, 1, *units[:i], -1, *units[i + 1 :]
-            )
+        for i, argument in enumerate(given):
+            column = self._column(argument)
+            name = column.name if argument == vertex_of(argument) else natural_name(column.name)
+            grid[name] = torch.arange(column.size).view(1, 1, *units[:i], -1, *units[i + 1 :])
         return grid
 
     def _directions(self, law: Law) -> list[Functionals]:
