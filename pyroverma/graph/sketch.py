@@ -48,15 +48,25 @@ def _says(attributes: Mapping[str, Any], key: str, answers: tuple[str, ...] = _Y
 
 def arrow_of(attributes: Mapping[str, Any], tail: object, head: object) -> str:
     """What the attributes that DOT and networkx give an edge make of it."""
-    direction = attributes.get("dir")
-    if direction == "both" or _says(attributes, "bidirected"):
+    direction, at_head, at_tail = (
+        str(attributes.get(key)).strip('"').lower() if key in attributes else ""
+        for key in ("dir", "arrowhead", "arrowtail")
+    )
+    if _says(attributes, "bidirected"):
         return "<->"
-    if direction == "none" or (direction != "back" and attributes.get("arrowhead") == "none"):
+    if direction == "both" and "odot" in (at_head, at_tail):
         raise GraphError(
-            f"The edge between {tail} and {head} has no direction. Give it one, or write "
-            "dir=both for a hidden common cause."
+            f"The edge between {tail} and {head} ends in a circle, which leaves open what it is. "
+            "Give it one arrowhead, or two for a hidden common cause."
         )
-    return "<-" if direction == "back" else "->"
+    forward = direction not in ("back", "none") and at_head != "none"
+    back = direction in ("back", "both") and at_tail != "none"
+    if not (forward or back):
+        raise GraphError(
+            f"The edge between {tail} and {head} has no direction. Give it one arrowhead, or two "
+            "(dir=both) for a hidden common cause."
+        )
+    return f"{'<' * back}-{'>' * forward}"
 
 
 def from_networkx(graph: nx.Graph, latent: Iterable[Any] = ()) -> Sketch:

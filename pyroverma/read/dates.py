@@ -23,13 +23,28 @@ _MONTH = re.compile(r"(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec
 def to_days(values: Any) -> np.ndarray:
     """Dates, instants or durations in days. Missing ones are NaN."""
     series = pd.Series(values)
-    if series.dtype.kind != "m":
-        series = pd.to_datetime(series, utc=True) - pd.Timestamp(0, tz="UTC")
-    return (series / _DAY).to_numpy(np.float64, na_value=np.nan)
+    if series.dtype.kind == "m":
+        return (series / _DAY).to_numpy(np.float64, na_value=np.nan)
+    # In microseconds, since nanoseconds end in 2262 and files write 9999-12-31 for "never".
+    try:
+        instants = pd.to_datetime(series, utc=True).dt.tz_localize(None).to_numpy()
+    except pd.errors.OutOfBoundsDatetime:
+        instants = np.array([None if pd.isna(v) else v for v in series], "datetime64[us]")
+    return (instants.astype("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D")
 
 
 def as_dates(days: Any) -> Any:
-    return pd.to_datetime(np.round(np.asarray(days) * 86_400), unit="s")
+    return pd.DatetimeIndex(np.round(np.asarray(days) * 86_400).astype("datetime64[s]"))
+
+
+def as_text(day: float) -> str:
+    return str(np.datetime64(round(day * 86_400), "s")).removesuffix("T00:00:00")
+
+
+def codes_as_days(codes: Sequence[Any]) -> list[float]:
+    """Those of the codes for missing that are dates, written with the year first."""
+    found = (_parsed([str(code)]) for code in codes if _YEAR_FIRST.fullmatch(str(code)))
+    return [float(days[0]) for days in found if days is not None]
 
 
 def read_dates(name: str, values: Sequence[Any]) -> tuple[np.ndarray, str] | None:
@@ -51,6 +66,19 @@ def read_dates(name: str, values: Sequence[Any]) -> tuple[np.ndarray, str] | Non
     if days is not None and not any(re.search(r"\d{4}", str(v)) for v in values):
         days = _one_century(days)
     return None if days is None else (days, DAYS)
+
+
+def strays(values: Sequence[Any]) -> list[Any]:
+    """The values that are no dates, where most look like dates: "ongoing", or 0000-00-00."""
+    text = [str(v) for v in values]
+    alike = np.array([bool(_NUMERIC.fullmatch(v)) or _is_unambiguous(v) for v in text])
+    if 2 * alike.sum() <= len(text):
+        return []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        parsed = pd.to_datetime(pd.Series(text), format="mixed", utc=True, errors="coerce")
+    found = [v for v, good in zip(values, alike & parsed.notna()) if not good]
+    return found if 2 * len(found) < len(text) else []
 
 
 def _is_unambiguous(text: str) -> bool:

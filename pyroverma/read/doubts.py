@@ -9,10 +9,13 @@ import numpy as np
 import pandas as pd
 
 from pyroverma.errors import Notice, listing
+from pyroverma.read import dates
 from pyroverma.read.schema import Column, Survey
 from pyroverma.read.text import plain
 
 _USUAL_CODE = re.compile(r"-\d|-?(9+[6-9]|7{2,}|8{2,}|9+(\.9+)?)")
+# The ends of time, and the zero days of spreadsheets, SQL Server, Stata, SAS, SPSS and Unix.
+_USUAL_DATE = re.compile(r"[3-9]|2[1-9]|2099|0|1[0-7]|1899-12-3|(1800|190[014]|19[67]0)-01-01")
 _MOST_CODES = 60  # distinct whole numbers that could still be codes for categories
 _IDENTIFIER = re.compile(
     r"(.*[ _.])?(id|identifier)|id[ _.].*|seqn|(rand|p|hh|us?ub?j?)id"
@@ -38,20 +41,26 @@ def about_values(column: Column, surveys: Sequence[Survey]) -> Iterator[Notice]:
     if column.discrete:  # whose sample lists each level once
         values = np.array(column.labels, float)
         counts = np.array(column.shares) * sum(s.weight for s in surveys) + 1
-    if codes := [*_sentinels(values, counts, -1), *_sentinels(values[::-1], counts[::-1], 1)]:
-        shown = ", ".join(f"{code:.12g}" for code in codes)
+    dated = column.unit == dates.DAYS
+    ends = [(values, counts, -1), (values[::-1], counts[::-1], 1)]
+    if codes := [code for end in ends for code in _sentinels(*end, dated)]:
+        shown = ", ".join(repr(dates.as_text(c)) if dated else f"{c:.12g}" for c in codes)
         yield Notice(
             f"{column.name} has rows at {shown}, far outside its other values. If that is a code "
-            f"for missing, pass missing_values={{{column.name!r}: [{shown}]}} (--missing-values). "
+            f"for missing{' or for never' * dated}, pass "
+            f"missing_values={{{column.name!r}: [{shown}]}} (--missing-values). "
             "As it is, it counts as a real value."
         )
 
 
-def _sentinels(values: np.ndarray, counts: np.ndarray, side: int) -> list[float]:
+def _sentinels(values: np.ndarray, counts: np.ndarray, side: int, dated: bool) -> list[float]:
     """The values at the start of a sorted list that lie far from the rest."""
     for k in range(min(4, len(values) - 2), 0, -1):
         gap, spread = abs(values[k] - values[k - 1]), abs(values[-1] - values[k])
-        usual = all(_USUAL_CODE.fullmatch(f"{v:.12g}") for v in values[:k])
+        usual = all(
+            _USUAL_DATE.match(dates.as_text(v)) if dated else _USUAL_CODE.fullmatch(f"{v:.12g}")
+            for v in values[:k]
+        )
         heaped = counts[:k].min() > 3 and values[:k].all() and len(values) > 10 + k
         # Beyond a long tail a gap is nothing strange, so it is set against the tail's own steps.
         step = np.abs(np.diff(values[k : k + 6])).max()

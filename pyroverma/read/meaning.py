@@ -55,9 +55,11 @@ class Meaning:
             merged, labels = pd.factorize(meant)
             return pd.Categorical.from_codes(merged[codes], pd.Index(labels, dtype=object))
         if series.dtype.kind in "mM":
-            return dates.to_days(series)
+            days = dates.to_days(series)
+            return np.where(np.isin(days, self.missing), np.nan, days)
         numeric = isinstance(series.dtype, np.dtype)
-        values = series.to_numpy() if numeric else series.to_numpy(np.float64, na_value=np.nan)
+        bits = np.float32 if getattr(series.dtype, "numpy_dtype", None) == np.float32 else float
+        values = series.to_numpy() if numeric else series.to_numpy(bits, na_value=np.nan)
         if self.missing:
             codes = np.array(self.missing, values.dtype if values.dtype.kind == "f" else float)
             values = np.where(np.isin(values, codes), np.nan, values)
@@ -89,6 +91,8 @@ def decide(name: str, dtype: Any, values: Sequence[Any] | None, hints: Hints) ->
     if dtype.kind == "c":
         raise DataError(f"{name} holds complex numbers. Turn them into plain numbers or labels.")
     codes = [n for code in hints.missing if not pd.isna(n := pd.to_numeric(code, errors="coerce"))]
+    if dtype.kind == "M":
+        codes = dates.codes_as_days(hints.missing)
     if values is None:
         unit = {"M": dates.DAYS, "m": "days"}.get(dtype.kind, "")
         return Meaning("dates or durations" if unit else "", unit=unit, missing=tuple(codes))
@@ -122,9 +126,15 @@ def decide(name: str, dtype: Any, values: Sequence[Any] | None, hints: Hints) ->
     found = _numbers(name, kept, hints, labels_serve)
     if found is None and not labels_serve and (days := dates.read_dates(name, list(kept.values()))):
         found = Meaning("dates or times", dict(zip(kept, days[0].tolist())), unit=days[1])
+        codes = dates.codes_as_days(hints.missing)
     if found is not None:
         codes_gone = {k: v for k, v in (found.lookup or {}).items() if v not in codes}
         return Meaning(found.why, codes_gone, unit=found.unit)
+    if not labels_serve and (stray := dates.strays(list(kept.values()))):
+        raise DataError(
+            f"{name} holds dates, but also {listing(map(repr, stray))}. Correct these values, or "
+            "name them in missing_values=."
+        )
     return Meaning("text", kept, categorical=True, notices=() if declared else _strays(name, kept))
 
 
@@ -178,12 +188,12 @@ def _numbers(name: str, kept: dict[Any, Any], hints: Hints, labels_serve: bool) 
         )
     if not marks:
         raise DataError(f"{name} mixes decimal points with decimal commas. Write it in one way.")
-    if hints.decimal in marks and not units:
-        likely: str | None = hints.decimal
-    elif units and money:  # money has no third decimal place
-        likely = "," if any("." in str(v) for v in bare) else "."
+    commas = any("," in str(v) for v in bare)
+    if units and money:  # $1,234 has one meaning, but $1.234 and 1,234 € are prices somewhere
+        usual = "." if commas and all(map(text.groups_by_commas, units)) else None
     else:
-        likely = hints.decimal or (None if any("," in str(v) for v in bare) else ".")
+        usual = None if commas else "."
+    likely = hints.decimal or usual
     mark = text.settle_mark(name, bare, marks, likely)
     lookup = {raw: text.parse_number(v, mark) for raw, v in zip(kept, bare)}
     if not np.isfinite(list(lookup.values())).all():

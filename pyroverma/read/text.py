@@ -1,13 +1,15 @@
 """What a piece of text says: a mark for missing, a truth value, or a number in some dress."""
 
+import math
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 from pyroverma.errors import DataError
 
 TRUTH_VALUES = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
+_SWITCHES = TRUTH_VALUES | {"on": 1, "off": 0}  # in a column, on and off stay labels
 MISSING = {"", "na", "n/a", "n.a.", "#n/a", "nan", "nat", "null", ".", "<na>", "?", "..", "\\n"}
 MISSING |= {
     "#null!",
@@ -17,6 +19,7 @@ MISSING |= {
     "#ref!",
     *(f".{c}" for c in "abcdefghijklmnopqrstuvwxyz"),
 }
+_ROUNDING = 3e-7  # of a 32-bit number that has been through a sum or a product
 _DASHES = {"-", "--", "---", "–", "—", "−"}
 # Words that may be a category of their own, but among numbers can only mean that there is none.
 _MISSING_AMONG_NUMBERS = {"none", "missing", "unknown", "nil", "*"}
@@ -45,6 +48,71 @@ NUMBERS = {".": _number(".", ","), ",": _number(",", ".")}
 def plain(name: object) -> str:
     """A name or label without its padding, case or choice of Unicode form."""
     return " ".join(unicodedata.normalize("NFC", str(name)).split()).casefold()
+
+
+class Word(int):
+    """A yes, no, on or off that a file gave: 1 or 0, unless a column has it as a label."""
+
+    text: str
+
+    def __new__(cls, text: str) -> "Word":
+        word = super().__new__(cls, _SWITCHES[plain(text)])
+        word.text = text
+        return word
+
+    def __getnewargs__(self) -> Any:
+        return (self.text,)
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+def as_truth(value: Any) -> int | None:
+    return _SWITCHES.get(plain(value))
+
+
+def as_number(value: Any) -> float | None:
+    """A number, the text of one, or a yes or no."""
+    if (truth := as_truth(value)) is not None:
+        return float(truth)
+    try:
+        number = float(str(value).replace("−", "-").replace("_", "!"))
+    except ValueError:
+        return None
+    return None if math.isnan(number) else number
+
+
+def unaliased(value: Any, aliases: Iterable[tuple[Any, str]]) -> Any:
+    """The code that a file's value labels call `value`. A number is a code already."""
+    aliases = list(aliases)
+    if not isinstance(value, str) and as_truth(value) is None:
+        return value
+    found = [code for code, name in aliases if plain(name) == plain(value)]
+    if not found and as_truth(value) is not None:
+        found = [code for code, name in aliases if as_truth(name) == as_truth(value)]
+    return found[0] if found else value
+
+
+def matching(value: Any, labels: Sequence[Any]) -> list[int]:
+    """The places of the labels that a user would take for `value`, by the strictest likeness.
+
+    1 and 0 stand for yes and no only where every label is a number, a yes or a no.
+    """
+    truth, number = as_truth(value), as_number(value)
+    if found := [i for i, label in enumerate(labels) if label == value]:
+        return found
+    if found := [i for i, label in enumerate(labels) if plain(label) == plain(value)]:
+        return found
+    if number is None:
+        return []
+    numbers = list(map(as_number, labels))
+    return [
+        i
+        for i, (label, own) in enumerate(zip(labels, numbers))
+        if own is not None
+        and math.isclose(own, number, rel_tol=0 if number % 1 == own % 1 == 0 else _ROUNDING)
+        and (None not in numbers or (as_truth(label) is None) == (truth is None))
+    ]
 
 
 def blanked(values: Sequence[Any]) -> list[Any]:
@@ -119,3 +187,7 @@ def undress(value: Any) -> tuple[Any, str] | None:
 
 def is_currency(unit: str) -> bool:
     return bool(re.fullmatch(_CURRENCY, unit))
+
+
+def groups_by_commas(currency: str) -> bool:
+    return currency[-1] in "$£¥₹₩₪" or currency in ("USD", "GBP", "JPY", "CAD", "AUD", "INR", "CNY")
