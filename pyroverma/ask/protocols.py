@@ -297,7 +297,10 @@ def _as_written(
         else:
             source = sources[name]
             columns |= {name + c[len(source) :]: rows[c] for c in columns_of(source, rows)}
-    return rules.called(rule, pd.DataFrame(columns, rows.index, copy=False))
+    written = pd.DataFrame(columns, rows.index, copy=False)
+    if labels := rows.attrs.get(rules.VALUE_LABELS):
+        written.attrs[rules.VALUE_LABELS] = {v: labels.get(s, {}) for v, s in sources.items()}
+    return rules.called(rule, written)
 
 
 def in_words(policy: Policy, label: Callable[[str], str] = str) -> str:

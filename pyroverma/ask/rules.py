@@ -9,6 +9,8 @@ import pandas as pd
 from pyroverma.ask.policies import Rule
 from pyroverma.errors import DataError, PyrovermaError
 
+VALUE_LABELS = "value_labels"  # the key in a frame's attrs: by column, what each code is called
+
 
 class Fault(DataError):
     """What is wrong with a rule. One within another is given no `who`: the outer one adds it."""

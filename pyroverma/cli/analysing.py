@@ -186,8 +186,8 @@ def estimate(
     flags = dict(locals())
     outputs = {"--report": (report, (".html", ".htm", "")), "--export": (export, (".csv", ".tex"))}
     _require_outputs(outputs, [data, graph, policies])
-    from pyroverma.cli.policy_file import read_policies
     from pyroverma.present import display
+    from pyroverma.read.policy_file import read_policies
 
     named = read_policies(policies) if policies else None
     with inputs.client(scheduler):

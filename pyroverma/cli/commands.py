@@ -196,7 +196,7 @@ def study(
     }
     options |= {"replications": replications, "nuisances": inputs.items(nuisances) or None}
     if policies:
-        from pyroverma.cli.policy_file import read_policies
+        from pyroverma.read.policy_file import read_policies
 
         options["policies"] = read_policies(policies)
     options["among"] = {

@@ -9,10 +9,10 @@ from typing import Any
 
 import pandas as pd
 
+from pyroverma.ask.rules import VALUE_LABELS
 from pyroverma.errors import DataError, PyrovermaError, listing, missing_extra, suggest, warn
 from pyroverma.read import delimited, sheets
 
-VALUE_LABELS = "value_labels"  # the key in a frame's attrs
 _STATISTICAL = {
     ".dta": "dta",
     ".sav": "sav",
@@ -132,6 +132,8 @@ def _statistical(path: Path, form: str, encoding: str | None) -> pd.DataFrame:
     """Codes are kept, so that 1 and 0 still say which is which. Their labels go in `attrs`."""
     reader = getattr(_module("pyreadstat", "Stata, SPSS and SAS"), f"read_{form}")
     frame, about = reader(str(path), **({"encoding": encoding} if encoding else {}))
+    types = about.readstat_variable_types  # Stata's floats have 32 bits, and are shown so
+    frame = frame.astype({v: "float32" for v in frame.select_dtypes(float) if types[v] == "float"})
     frame.attrs[VALUE_LABELS] = about.variable_value_labels
     return frame
 

@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from pyroverma.ask.rules import VALUE_LABELS
 from pyroverma.read.schema import Column
 
 # Columns are (batch, row, *cells), each of length one on the axes that it does not vary along.
@@ -25,7 +26,10 @@ def as_users_frame(
     frame = {
         c.name: c.decode(grid[c.name].expand(*shape).flatten().numpy(), as_dates) for c in inputs
     }
-    return pd.DataFrame(frame, index=pd.RangeIndex(int(np.prod(shape))))
+    rows = pd.DataFrame(frame, index=pd.RangeIndex(int(np.prod(shape))))
+    if as_dates and (labels := {c.name: dict(c.aliases) for c in inputs if c.aliases}):
+        rows.attrs[VALUE_LABELS] = labels
+    return rows
 
 
 def main_effect(column: Column, values: Tensor) -> Tensor:

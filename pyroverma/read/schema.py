@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -12,7 +12,7 @@ import pandas as pd
 from pyroverma.errors import DataError, listing, suggest
 from pyroverma.read import dates
 from pyroverma.read.meaning import FEW_LEVELS, Array, Role
-from pyroverma.read.text import TRUTH_VALUES, plain
+from pyroverma.read.text import TRUTH_VALUES, matching, plain, unaliased
 
 MOST_CODED_LEVELS, MOST_LEVELS = 100, 1000
 _LEVELS_SOUGHT: dict[Role, float] = {
@@ -40,6 +40,7 @@ class Column:
     aliases: tuple[tuple[Any, str], ...] = ()  # (code, what its file calls it)
     unit: str = ""
     why: str = ""
+    single: bool = False  # its numbers came in 32 bits
 
     @property
     def discrete(self) -> bool:
@@ -69,31 +70,23 @@ class Column:
         return (max(Counter(self.quantiles).values()) - 1) / len(self.quantiles)
 
     def decode(self, values: np.ndarray, as_dates: bool = False) -> Any:
-        """Coded values in the user's labels and units. Dates stay numbers unless asked for."""
+        """Coded values in the user's labels and units. Only `as_dates` gives them the user's type.
+
+        That is for rules: a date is a date, and a 32-bit 0.3 is at most 0.3.
+        """
         if self.labels is not None:
             if not all(isinstance(v, Real) or plain(v) in TRUTH_VALUES for v in self.labels):
                 return pd.Categorical.from_codes(values, pd.Index(self.labels))
             values = np.asarray(self.numbers())[values]
-        return dates.as_dates(values) if as_dates and self.unit == dates.DAYS else values
+        if as_dates and self.unit == dates.DAYS:
+            return dates.as_dates(values)
+        return np.asarray(values, np.float32) if as_dates and self.single else values
 
     def level(self, label: Any) -> int:
         """The position of a label. Case is free, and 1 and 0 stand for yes and no."""
         labels = self.labels or ()
-        if isinstance(label, str):
-            label = next(
-                (code for code, name in self.aliases if plain(name) == plain(label)), label
-            )
-        number: Any = TRUTH_VALUES.get(plain(label), pd.to_numeric(str(label), errors="coerce"))
-        numbers = self.numbers()
-        for matches in (
-            [i for i, v in enumerate(labels) if v == label],
-            [i for i, v in enumerate(labels) if plain(v) == plain(label)],
-            []
-            if numbers is None
-            else np.flatnonzero(np.isclose(numbers, number, 1e-7, 0)).tolist(),
-        ):
-            if len(matches) == 1:
-                return matches[0]
+        if len(found := matching(unaliased(label, self.aliases), labels)) == 1:
+            return found[0]
         hint = suggest(label, labels) if isinstance(label, str) else f"It takes {listing(labels)}."
         raise DataError(f"{self.name} never takes the value {label!r}. {hint}")
 
@@ -140,6 +133,7 @@ class Survey:
     mean: float = 0.0
     squares: float = 0.0
     sample: Any = ()
+    single: bool = False
 
 
 def survey(values: Array, weight: np.ndarray | None, role: Role) -> Survey:
@@ -151,6 +145,7 @@ def survey(values: Array, weight: np.ndarray | None, role: Role) -> Survey:
         return Survey(True, {})
     if isinstance(values, pd.Categorical):
         return Survey(False, _tally(values.codes, list(values.categories), weight))
+    single = values.dtype == np.float32
     levels = _levels(values, weight, _LEVELS_SOUGHT[role])
     total = len(values) if weight is None else weight.sum()
     if levels is not None:
@@ -162,7 +157,7 @@ def survey(values: Array, weight: np.ndarray | None, role: Role) -> Survey:
         centred = np.subtract(values[part], mean, dtype=np.float64)
         squares += float((centred * (centred if weight is None else centred * weight[part])).sum())
     sample = np.append(values[:: max(1, len(values) // 2000)], [values.min(), values.max()])
-    return Survey(True, levels, total, mean, squares, sample)
+    return Survey(True, levels, total, mean, squares, sample, single)
 
 
 def _levels(values: np.ndarray, weight: np.ndarray | None, most: float) -> dict[Any, float] | None:
@@ -201,8 +196,9 @@ def describe(name: str, surveys: Sequence[Survey], role: Role) -> Column:
     total = sum(s.weight for s in surveys)
     center = sum(s.weight * s.mean for s in surveys) / total
     scale = (sum(s.squares + s.weight * (s.mean - center) ** 2 for s in surveys) / total) ** 0.5
+    single = all(s.single for s in surveys)
     if levels is not None and _is_discrete(levels, role):
-        return _discrete(name, levels, center, scale or 1.0)
+        return replace(_discrete(name, levels, center, scale or 1.0), single=single)
     if role == "treatment":
         raise DataError(
             f"The treatment {name} is continuous, and only discrete treatments are supported. "
@@ -213,7 +209,7 @@ def describe(name: str, surveys: Sequence[Survey], role: Role) -> Column:
     sample = np.sort(np.concatenate([s.sample for s in surveys]))
     quantiles = sample[np.linspace(0, len(sample) - 1, 41).round().astype(int)]
     scale = scale or 1.0
-    return Column(name, None, (), center, scale, tuple((quantiles - center) / scale))
+    return Column(name, None, (), center, scale, tuple((quantiles - center) / scale), single=single)
 
 
 def _is_discrete(levels: dict[Any, float], role: Role) -> bool:

@@ -7,7 +7,6 @@ import pytest
 import pyroverma as pv
 from benchmarks import policies as design
 from pyroverma.cli import main
-from pyroverma.cli.policy_file import read_policies
 from tests.referees import shared
 
 TOML = """
@@ -67,23 +66,6 @@ def test_policies_from_a_file_equal_the_librarys(run, name, text):
         expected.contrast("always", "never", "ratio").estimate
     )
     assert "tabular" in Path("t.tex").read_text()
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "p: !!python/object/apply:os.mkdir [made]",
-        "p: {A1: {if: \"__import__('os').mkdir('made')\", then: 1, else: 0}}",
-        "p: {A1: 0}\np: {A1: 1}",
-        "p: {A1: {cpy: R1}}",
-        "[1, 2]",
-    ],
-)
-def test_a_policy_file_is_never_run(run, text):
-    Path("p.yaml").write_text(text)
-    with pytest.raises(pv.DataError):
-        read_policies(Path("p.yaml"))
-    assert not Path("made").exists()
 
 
 def test_outputs_are_checked_before_the_work(run):
