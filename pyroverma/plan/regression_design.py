@@ -1,4 +1,4 @@
-"""What a plan by sequences of regressions holds."""
+"""What a plan by regressions holds."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -25,6 +25,7 @@ from pyroverma.read.table import Table
 OUTCOME, SCORE, DIRECTION = "outcome", "score", "direction"
 NATURAL, G_FORMULA = "natural", "g-formula"
 Name = tuple[str, str, str]
+_LARGEST_DISTRICT = 7  # listing the constraints of a larger one takes longer than the fit
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,12 @@ class RegressionDesign:
     @property
     def primary(self) -> int:
         return self.estimands.primary if self.estimands else 0
+
+    @property
+    def lists_constraints(self) -> bool:
+        """Whether the Verma constraints are taken one by one, and not only through the index."""
+        largest = max(map(len, self.graph.districts()))
+        return largest <= _LARGEST_DISTRICT and not self.losses and not self.events
 
     def is_outcome(self, nuisance: compiling.Nuisance) -> bool:
         """Whether it is the regression of the outcome alone."""

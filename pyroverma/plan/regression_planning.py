@@ -1,4 +1,4 @@
-"""A question as sequences of regressions: for continuous vertices, cohorts and long histories."""
+"""A question as regressions: for continuous vertices, cohorts and long histories."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -46,7 +46,6 @@ from pyroverma.plan.simplifying import Simplified, cell_count
 from pyroverma.read.table import Table
 
 _MOST_JOINT_INDEX, _MOST_INDEX_VERTICES = 8, 6  # each index value costs its own regressions
-_LARGEST_DISTRICT = 7  # listing the constraints of a larger one takes longer than the fit
 _MOST_DIRECTION_CELLS, _MOST_CONSTRAINTS, _MOST_SPLIT_CELLS = 16, 6, 256
 
 
@@ -256,7 +255,7 @@ def _with_constraints(
 ) -> RegressionDesign:
     graph, knowns, left_out = design.graph, dict(design.knowns), []
     largest = max(graph.districts(), key=len)
-    if len(largest) > _LARGEST_DISTRICT or design.losses or design.events:
+    if not design.lists_constraints:
         found: list[Invariance] = []
         if len(largest) > 2 and not design.estimands:
             left_out.append(f"those within the district of {listing(graph.ordered(largest))}")
