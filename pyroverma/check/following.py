@@ -61,7 +61,11 @@ def _is_before_outcome(plan: Plan, vertex: str) -> bool:
 
 @dataclass(frozen=True)
 class ArmRows:
-    """For each arm, the rows that followed it to the end and their crude mean outcome."""
+    """For each arm, the rows that followed it to the end and their crude mean outcome.
+
+    On a risk curve that is Kaplan and Meier's, in which someone counts until they are lost or
+    leave the policy.
+    """
 
     rows: tuple[float, ...]
     means: tuple[float, ...]
@@ -69,25 +73,49 @@ class ArmRows:
 
 
 def _arm_sums(records: Records, plan: Plan) -> Tensor:
+    """(arm + 1, stage + 1, 3). The stages are the earlier events, and then the outcome.
+
+    Each has the weight at risk, the weight that ends there, and its sum of the outcome. The last
+    place of an arm holds its rows, and that of the last "arm" the rows in none.
+    """
     assert plan.estimands is not None
-    y, rows, found = outcome_values(plan, records), people(plan, records), []
+    y, rows, policies = (
+        outcome_values(plan, records),
+        people(plan, records),
+        plan.estimands.policies,
+    )
+    stages = [*plan.graph.ordered(plan.events), plan.outcome or ""]
+    sums = torch.zeros(len(policies) + 1, len(stages) + 1, 3, dtype=torch.float64)
     anywhere = torch.zeros(len(records), dtype=torch.bool)
-    for policy in plan.estimands.policies:
-        chance = torch.ones_like(y)
-        for _, step, _ in walk(plan, policy, records):
-            chance = chance * step
+    for arm, policy in enumerate(policies):
+        steps = {vertex: step for vertex, step, _ in walk(plan, policy, records)}
+        chance, alive = torch.ones_like(y), torch.ones_like(anywhere)
+        for i, stage in enumerate(stages):
+            later = plan.graph.descendants(stage)
+            for vertex in [v for v in steps if v not in later]:
+                chance = chance * steps.pop(vertex)
+            ends = happened(plan.blocks[stage][0], records) if stage in plan.events else alive
+            at_risk = records.weight * chance * alive
+            sums[arm, i] = torch.stack(
+                [at_risk.sum(), at_risk @ ends.double(), at_risk @ (ends * y)]
+            )
+            alive = alive & ~ends
         anywhere |= chance > 0
-        weight = records.weight * chance
-        found += [rows @ (chance > 0).double(), weight.sum(), weight @ y]
-    return torch.stack([*found, rows @ (~anywhere).double()])
+        sums[arm, -1, 0] = rows @ (chance > 0).double()
+    sums[-1, -1, 0] = rows @ (~anywhere).double()
+    return sums
 
 
 def arm_rows(plan: Plan, source: Source) -> ArmRows:
     assert plan.basis is not None
     sums = source.sum(partial(_arm_sums, plan=plan))
-    rows, weight, total = sums[:-1].view(-1, 3).T
-    means = plan.basis.center + plan.basis.scale * total / weight
-    return ArmRows(tuple(rows.tolist()), tuple(means.tolist()), float(sums[-1]))
+    at_risk, ending, total = sums[:-1, :-1].unbind(2)  # (arm, stage)
+    mean = total[:, -1] / at_risk[:, -1]
+    for i in reversed(range(at_risk.shape[1] - 1)):
+        staying = at_risk[:, i] - ending[:, i]
+        mean = (total[:, i] + torch.where(staying > 0, staying * mean, 0.0)) / at_risk[:, i]
+    means = plan.basis.center + plan.basis.scale * mean
+    return ArmRows(tuple(sums[:-1, -1, 0].tolist()), tuple(means.tolist()), float(sums[-1, -1, 0]))
 
 
 def stray_labels(plan: Plan, n: float) -> list[str]:

@@ -137,8 +137,8 @@ def _about_holes(records: Records, holes: np.ndarray, skipped: str) -> list[Rema
     rows, fact = records.once(holes), "An outcome is blank, though a later one is recorded"
     if skipped == "raise":
         advice = (
-            "Fill it in. Or skipped='blank' (--skipped blank) reads it as no event, and "
-            "skipped='lost' counts the person as lost there."
+            "Write 0 if there was no event. Or skipped='lost' (--skipped lost) counts the person "
+            "as lost there."
         )
         refuse(rows, records.cell("event"), fact, advice)
     then = "It is read as no event." if skipped == "blank" else "They count as lost from there."
@@ -153,9 +153,9 @@ def _about_skips(records: Records, before: np.ndarray, most: int, skipped: str) 
     rows, fact = before[records.step[before] + 1 < most], "Some people skip a visit and come back"
     if skipped == "raise":
         advice = (
-            "skipped='lost' (--skipped lost) counts them as lost from there, and skipped='blank' "
-            "keeps them, with that visit's columns empty. If each person has times of their own, "
-            "give time=, every= and until= in place of visit=."
+            "skipped='lost' (--skipped lost) counts them as lost from there. A Cohort keeps them "
+            "with skipped='blank'; or if each person has times of their own, give it time=, "
+            "every= and until= in place of visit=."
         )
         refuse(rows, name, fact, advice)
     then = (

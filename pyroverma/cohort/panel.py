@@ -110,7 +110,7 @@ def first_values(values: pd.Series, person: np.ndarray, n: int) -> tuple[np.ndar
             codes = pd.factorize(values)[0]
         except TypeError:
             codes = pd.factorize(values.astype(str))[0]
-    first = np.arange(n) if known[:n].all() else first_of(person, known, n)
+    first = first_of(person, known, n)
     first[first == len(known)] = -1
     return first, known & (codes != codes[first][person])
 

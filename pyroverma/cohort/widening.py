@@ -1,18 +1,24 @@
 """From a row for each visit to a row for each person."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyroverma.errors import DataError, listing, warn
+from pyroverma.cohort.cells import Cells
+from pyroverma.cohort.endings import Ending, FollowUp, bounds
+from pyroverma.cohort.long import Long
+from pyroverma.cohort.panel import first_values, taken
+from pyroverma.cohort.remarks import Remark, refuse
+from pyroverma.errors import DataError, warn
 from pyroverma.graph.mixed import names
-from pyroverma.graph.text import MOST_VISITS
 from pyroverma.read import frames
 from pyroverma.read.files import VALUE_LABELS
 from pyroverma.read.frames import Data
-from pyroverma.read.gaps import equals
+
+_SKIPPED = {"warn": "blank", "lost": "lost", "raise": "raise"}
 
 
 def widen(
@@ -38,124 +44,84 @@ def widen(
     :param lost: makes the columns `lost1`, `lost2`, …: 1 for those not seen after that visit.
     :param event: a 0/1 column, such as death, that tells why someone's rows stop. `event2` is then
         1 if it happened by the end of the second visit's interval, and they do not count as lost.
+        Rows after it are not read. If it is the same on all of a person's rows, it is their last.
     :param skipped: for those who miss a visit and come back: "warn" leaves that visit empty,
         "lost" ends their rows before it, and "raise" refuses.
     """
     frame = frames.as_frame(table)
     if frames.is_dask(frame):
         raise DataError("widen needs the table in memory.")
-    if skipped not in ("warn", "lost", "raise"):
+    if skipped not in _SKIPPED:
         raise DataError(f"skipped must be 'warn', 'lost' or 'raise', not {skipped!r}.")
     where = frames.locate([id, visit, *filter(None, [event])], list(frame.columns))
-    for name in (id, visit):
-        if count := int(frame[where[name]].isna().sum()):
-            raise DataError(f"{name} is missing in {count:,} rows, so they have no place.")
-    person, people = pd.factorize(frame[where[id]])
-    place, numbers = _visits(visit, frame[where[visit]])
-    if (again := pd.Series(person * len(numbers) + place).duplicated().to_numpy()).any():
-        twice = (
-            f"{id} {p} at {visit} {v}"
-            for p, v in frame.loc[again, [where[id], where[visit]]].astype(object).values
-        )
-        raise DataError(f"Some visits are repeated: {listing(twice)}. Keep one row for each.")
-    row = np.full((len(people), len(numbers)), -1)  # (person, visit): its row in the table
-    row[person, place] = np.arange(len(frame))
-    row = _without_skips(row, people, numbers, f"{id} {{}} misses {visit} {{}}", skipped)
-    frame = frame.reset_index(drop=True)
-    others = [c for c in frame.columns if c not in (where[id], where[visit])]
-    if constant is None:
-        changes = frame[others].groupby(person).nunique().max() > 1
-        fixed = [c for c in others if not changes[c] and c != where.get(event or "")]
-    else:
-        fixed = [frames.find_column(name, others) for name in names(constant)]
-    wide: dict[str, Any] = {id: people}
-    wide |= {c: frame[c].groupby(person).first().array for c in fixed}
-    made = [
-        (f"{c}{number}", c, _at(frame[c], row[:, t]))
-        for t, number in enumerate(numbers)
-        for c in others
-    ]
-    ends = _endings(row >= 0, frame[where[event]] if event else None, row)
-    if event:
-        made = [item for item in made if item[1] != where[event]]
-        made += [(f"{event}{number}", None, ends[1][:, t]) for t, number in enumerate(numbers)]
-    if lost:
-        made += [(f"{lost}{number}", None, ends[0][:, t]) for t, number in enumerate(numbers)]
-    labels = dict(frame.attrs.get(VALUE_LABELS, {}))
+    marks = {"event": where[event]} if event else {}
+    order = _chosen_order(frame[where[visit]])
+    layout = Long(where[id], where[visit], marks, order=order, skipped=_SKIPPED[skipped])
+    cells = Cells.of(frame)
+    followed = _follow(layout, cells)
+    table, size = followed.table, len(followed.visits)
+    start = int(followed.visits != tuple(range(size)))
+    person = cells.people(layout.id)[0]
+    people = pd.unique(person)  # in the table's order
+    since = np.arange(size) - (followed.count[people, None] - 1)  # (person, visit), from their last
+    places = np.minimum(followed.head[people, None] + np.arange(size), len(followed.source) - 1)
+    row = np.where(since <= 0, followed.source[places], -1)
+    wide: dict[str, Any] = {
+        id: taken(cells.frame[layout.id], np.unique(person, return_index=True)[1][people])
+    }
+    asked = [frames.find_column(name, list(table)) for name in names(constant or ())]
+    for column in table if constant is None else asked:
+        first, changes = first_values(table[column], person, len(people))
+        if asked or not changes.any():
+            wide[column] = taken(table[column], first[people])
+    made = [(f"{c}{start + t}", c, taken(table[c], row[:, t])) for t in range(size) for c in table]
+    for name, values in zip((event, lost), _endings(followed.final[people, None], since)):
+        made += [(f"{name}{start + t}", None, values[:, t]) for t in range(size) if name]
+    labels = dict(cells.attrs.get(VALUE_LABELS, {}))
     for name, origin, values in made:
         if name in wide:
             raise DataError(f"Two columns would both be called {name!r}. Rename one first.")
         wide[name] = values
         labels |= {name: labels[origin]} if origin in labels else {}
     found = pd.DataFrame(wide)
-    found.attrs = frame.attrs | {VALUE_LABELS: labels}
+    found.attrs = {**cells.attrs, VALUE_LABELS: labels}
     return found
 
 
-def _visits(name: str, values: pd.Series) -> tuple[np.ndarray, list[int]]:
-    """Each row's place among the visits, and the visits' numbers."""
-    if values.dtype.kind not in "iufmM" and not isinstance(values.dtype, pd.CategoricalDtype):
-        digits = values.astype(str).str.extract(r"^(\D*)(\d+)$|^(\d{4}-\d\d-\d\d)$")
-        if digits[2].notna().all():
-            values = digits[2]
-        elif digits[1].notna().all() and digits[0].nunique() == 1:
-            values = digits[1].astype(int)
-        else:
-            raise DataError(
-                f"The order of the visits in {name} ({listing(values.unique())}) is not clear. "
-                "Number them, or make the column an ordered Categorical."
-            )
-    place, found = pd.factorize(values, sort=True)
-    if len(found) > MOST_VISITS:
-        raise DataError(f"{name} has {len(found):,} values, and the limit is {MOST_VISITS} visits.")
-    start = 0 if list(found) == list(range(len(found))) else 1
-    return place, list(range(start, start + len(found)))
+def _chosen_order(values: pd.Series) -> tuple[Any, ...]:
+    """Categories that are not in the order of the alphabet were put in theirs by someone."""
+    labels = list(getattr(values.dtype, "categories", ()))
+    chosen = all(isinstance(label, str) for label in labels) and labels != sorted(labels)
+    return tuple(labels) if chosen else ()
 
 
-def _without_skips(
-    row: np.ndarray, people: Any, numbers: list[int], form: str, skipped: str
-) -> np.ndarray:
-    seen = row >= 0
-    gap = ~seen & np.logical_or.accumulate(seen[:, ::-1], 1)[:, ::-1]
-    if not gap.any():
-        return row
-    who = np.flatnonzero(gap.any(1))
-    shown = listing((form.format(people[p], numbers[gap[p].argmax()]) for p in who), 3, "; ")
-    message = f"{len(who):,} people skip a visit and come back: {shown}."
-    if skipped == "raise":
-        raise DataError(message)
-    if skipped == "warn":
-        warn(
-            f"{message} Its columns are empty. skipped='lost' (--skipped lost) ends their rows "
-            "there."
-        )
-        return row
-    later = (seen & gap.cumsum(1).astype(bool)).sum()
-    warn(f"{message} They count as lost from there, which sets aside {later:,} later rows.")
-    return np.where(gap.cumsum(1) > 0, -1, row)
+def _follow(layout: Long, cells: Cells) -> FollowUp:
+    """As a `Cohort` would, but those who enter late are kept, with their first visits empty."""
+    placed = layout.place(cells)
+    facts = placed.facts()
+    records, visits = placed.records(facts)
+    if layout.marks and not facts["changes"]:
+        records = replace(records, marks={"event": placed.on_last_rows("event")})
+    head = bounds(records.person)[0]
+    late, fact = head[records.step[head] > 0], "Some people enter late"
+
+    def name(row: int) -> str:
+        return records.place(int(records.person[row]), 0).replace(" at ", " misses ", 1)
+
+    advice = "pv.Cohort(..., origin='entry') counts each person's visits from their first."
+    if layout.skipped == "raise":
+        refuse(late, name, fact, advice)
+    then = f"Their columns are empty until then. {advice}"
+    followed = placed.walk(records, visits, Remark.about(late, name, fact, then, warns=True))
+    for remark in followed.remarks:
+        if remark.warns:
+            warn(str(remark))
+    return followed
 
 
-def _at(values: pd.Series, rows: np.ndarray) -> Any:
-    whole = values.dtype.kind in "iu" and values.abs().max() >= 2**53 and (rows < 0).any()
-    return (values.astype("Int64") if whole else values).reindex(rows).array
-
-
-def _endings(
-    seen: np.ndarray, event: pd.Series | None, row: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """(person, visit): who is lost in the interval after each visit, and who has had the event."""
-    last = (
-        seen & ~np.logical_or.accumulate(np.pad(seen[:, 1:], ((0, 0), (0, 1)))[:, ::-1], 1)[:, ::-1]
-    )
-    happened = np.zeros_like(seen)
-    if event is not None:
-        values = event.to_numpy() if event.dtype.kind in "iubf" else pd.Categorical(event)
-        if not (equals(values, 0) | equals(values, 1)).all():
-            raise DataError(f"{event.name} must be 0 or 1 in every row.")
-        # Files often repeat it on all of a person's rows, so it counts at their last visit.
-        happened = np.logical_or.accumulate(last & equals(values, 1)[row], 1)
-    leaves = last & ~happened
-    leaves[:, -1] = False
-    gone = np.logical_or.accumulate(leaves, 1)
-    lost = np.where((gone & ~leaves) | (happened & ~last), np.nan, leaves)
-    return lost, np.where(gone, np.nan, happened)
+def _endings(final: np.ndarray, since: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(person, visit): who has had the event, and who is lost in the interval after the visit."""
+    stays = (final == Ending.LEFT) & (since[:, -1:] == 0)
+    gone = (final != Ending.EVENT) & ~stays & (since >= 0)
+    event = np.where(gone, np.nan, (final == Ending.EVENT) & (since >= 0))
+    return event, np.where(since > 0, np.nan, gone)

@@ -52,6 +52,8 @@ class _Summary(NamedTuple):
     fractional: bool
     least: float
     lost: dict[str, float]
+    weightless: int
+    unread: Counter[tuple[str, str]]
 
 
 def hints_for(frame: Any, name: str, column: Any, role: Role, options: Options) -> Hints:
@@ -128,21 +130,20 @@ def load(
     summaries = (
         [] if design.losses + design.events else each(parts, partial(summarise, pattern=pattern))
     )
-    if not summaries or any(s.dropped for s in summaries):
+    if not summaries or any(s.dropped or s.weightless for s in summaries):
         for reading in [design, *[replace(design, survival=True)] * bool(design.asked)]:
             tallies = sum(each(parts, partial(gaps.tally, design=reading)), Counter())
-            if (pattern := Gaps.learn(reading, list(roles), tallies)).events:
+            if (pattern := Gaps.of(reading, tallies)).events:
                 break
         if pattern.after or pattern.tested or not summaries:
             summaries = each(parts, partial(summarise, pattern=pattern))
     rows, dropped = sum(s.rows for s in summaries), sum(s.dropped for s in summaries)
     notices = [notice for m in meanings.values() for notice in m.notices]
+    notices += gaps.about_unread(sum((s.unread for s in summaries), Counter()))
     if dropped:
         by_column = sum((Counter(s.missing) for s in summaries), Counter[str]())
         who = sum(each(parts, partial(incomplete.tally, pattern=pattern)), incomplete.Tallies())
-        notices.append(
-            incomplete.report(by_column, rows, dropped, options, bool(pattern.after), who)
-        )
+        notices.append(incomplete.report(by_column, rows, dropped, options, pattern, who))
     total = sum(s.weight for s in summaries)
     if not total > 0:
         raise DataError(
@@ -170,6 +171,10 @@ def load(
         )
     if dropped:
         notes.append(f"{dropped:,} rows with missing values were dropped.")
+    if weightless := sum(s.weightless for s in summaries):
+        notes.append(
+            f"{weightless:,} rows with missing values have 0 in {weight}, and are not read."
+        )
     starts = list(accumulate((s.rows for s in summaries), initial=0))
     filled = [i for i, s in enumerate(summaries) if s.rows]
     encode = partial(
@@ -254,7 +259,9 @@ def weights_of(arrays: Arrays, options: Options) -> np.ndarray | None:
 def _complete(
     arrays: Arrays, pattern: Gaps, options: Options
 ) -> tuple[Arrays, dict[str, int], int]:
-    """The rows with no unexplained gap, the gaps in each column, and the rows left out."""
+    """The rows with no unexplained gap; and the gaps in each column, and the rows left out, of
+    those that have any weight.
+    """
     if options.weights and (hole := absent(arrays[options.weights])) is not None:
         raise DataError(f"The weights in {options.weights} are missing in {hole.sum():,} rows.")
     filled, holes = pattern.fill(arrays)
@@ -262,12 +269,15 @@ def _complete(
         return filled, {}, 0
     gone = np.logical_or.reduce(list(holes.values()))
     kept = {name: values[~gone] for name, values in filled.items()}
-    return kept, {name: int(hole.sum()) for name, hole in holes.items()}, int(gone.sum())
+    counts = np.True_ if (weight := weights_of(arrays, options)) is None else weight != 0
+    missing = {name: count for name, hole in holes.items() if (count := int((hole & counts).sum()))}
+    return kept, missing, int((gone & counts).sum())
 
 
 def _summarise(
     arrays: Arrays, roles: Mapping[str, Role], options: Options, pattern: Gaps
 ) -> _Summary:
+    size, unread = len(next(iter(arrays.values()))), pattern.unread(arrays)
     arrays, missing, dropped = _complete(arrays, pattern, options)
     weight, rows = weights_of(arrays, options), len(next(iter(arrays.values())))
     people = np.True_ if weight is None else weight if options.counts else weight > 0
@@ -280,6 +290,8 @@ def _summarise(
         weight is not None and bool((weight % 1).any()),
         1.0 if weight is None else float(weight[weight > 0].min(initial=np.inf)),
         {name: (first * people).sum().item() for name, first in pattern.lost(arrays).items()},
+        size - rows - dropped,
+        unread,
     )
 
 

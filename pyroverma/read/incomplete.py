@@ -53,19 +53,29 @@ def report(
     rows: int,
     dropped: int,
     options: Options,
-    cohort: bool = False,
+    pattern: Gaps | None = None,
     tallies: Tallies | None = None,
 ) -> Notice:
     """The warning that rows were dropped, or the error if that was not asked for."""
     where = listing((f"{name}: {count:,}" for name, count in by_column.items()), 12)
     share, cause = f"{dropped:,} of {rows + dropped:,} rows", _cause(tallies or Tallies())
+    after = pattern.after if pattern else {}
+    later = [name for name in by_column if any(name in columns for columns in after.values())]
+    selects = bool(later) * (
+        f" Only those who are still followed can lack {listing(later, 4)}, so dropping them selects "
+        "on survival, and biases the estimate. pv.Cohort with missing='carry' keeps them."
+    )
     if options.missing == "drop":
-        return Notice(f"Dropped {share} for missing values ({where}).{cause}")
-    context = " that no dropout or event explains" * cohort
-    context += ", and missing='at_random' covers only the outcome" * (options.missing != "raise")
+        return Notice(f"Dropped {share} for missing values ({where}).{selects}{cause}")
+    context = " that no dropout or event explains" * bool(after)
+    context += {
+        "at_random": ", and missing='at_random' covers only the outcome",
+        "carry": ", and missing='carry' needs to know the visits: pass the table as a pv.Cohort",
+    }.get(options.missing, "")
     advice = (
-        f"{cause} To use the complete rows all the same, pass missing='drop' (--missing drop)."
-        if cause
+        f"{selects}{cause} To use the complete rows all the same, pass missing='drop' "
+        "(--missing drop)."
+        if selects or cause
         else " Pass missing='drop' (--missing drop) to use the complete rows. If only the outcome "
         "is missing, missing='at_random' keeps them; for dropout over visits, see censoring=."
     )

@@ -1,6 +1,6 @@
 """The rows that a question needs, with each variable's columns."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
@@ -10,13 +10,15 @@ import pandas as pd
 from scipy import special
 
 from pyroverma.ask.question import Question
-from pyroverma.errors import DataError, OptionError, listing, suggest
+from pyroverma.errors import DataError, Notice, OptionError, listing, suggest
 from pyroverma.graph.mixed import names
 from pyroverma.read import dates, doubts, frames, gaps
 from pyroverma.read.dataset import Dataset, load
 from pyroverma.read.meaning import Role
 from pyroverma.read.records import Groups, Source
 from pyroverma.read.schema import Column
+from pyroverma.read.succession import visit_of
+from pyroverma.read.text import plain
 
 _RELATED = 0.001  # the p-value under which two roots are taken to be dependent
 _ROWS_FOR_ROOTS = 100_000
@@ -42,26 +44,29 @@ class Table:
 
     def described(self) -> pd.DataFrame:
         """How each column was read."""
-        rows = []
-        for name, role in self.roles.items():
-            column = self.data.columns[name]
-            if column.discrete:
-                named = dict(column.aliases)
-                kind = "category"
-                values = listing(
-                    (f"{v} ({named[v]})" if v in named else v for v in column.labels or ()), 12
-                )
-            elif column.unit == dates.DAYS:
-                kind, values = "date", " to ".join(dates.as_dates(column.ends).strftime("%Y-%m-%d"))
-            else:
-                ends = (
-                    np.round(end, 10 - int(np.log10(column.scale))) + 0.0 for end in column.ends
-                )
-                kind, values = "number", " to ".join(f"{end:,.6g}" for end in ends)
-                values += f" {column.unit}" * bool(column.unit)
-            rows.append((name, role, kind, values, column.why))
-        frame = pd.DataFrame(rows, columns=["column", "role", "kind", "values", "why"])
-        return frame.set_index("column", drop=False).rename_axis(None)
+        return description(self.data.columns, self.roles)
+
+
+def description(columns: Mapping[str, Column], roles: Mapping[str, str]) -> pd.DataFrame:
+    """A row for each column in `roles`: its kind, its values, and why it was read so."""
+    rows = []
+    for name, role in roles.items():
+        column = columns[name]
+        if column.discrete:
+            named = dict(column.aliases)
+            kind = "category"
+            values = listing(
+                (f"{v} ({named[v]})" if v in named else v for v in column.labels or ()), 12
+            )
+        elif column.unit == dates.DAYS:
+            kind, values = "date", " to ".join(dates.as_dates(column.ends).strftime("%Y-%m-%d"))
+        else:
+            ends = (np.round(end, 10 - int(np.log10(column.scale))) + 0.0 for end in column.ends)
+            kind, values = "number", " to ".join(f"{end:,.6g}" for end in ends)
+            values += f" {column.unit}" * bool(column.unit)
+        rows.append((name, role, kind, values, column.why))
+    frame = pd.DataFrame(rows, columns=["column", "role", "kind", "values", "why"])
+    return frame.set_index("column", drop=False).rename_axis(None)
 
 
 def read(question: Question, frame: Any) -> Table:
@@ -93,8 +98,9 @@ def read(question: Question, frame: Any) -> Table:
         for name in columns[v]
         if parts[name] == "covariate" or v in question.baseline
     ]
-    design = _design(question, columns)
+    design = _design(question, dict(columns))
     data = load(frame, roles, options, design, confounders=confounders)
+    data = replace(data, notices=(*data.notices, *_visit_zero(question, roles, available)))
     if not options.cluster and not options.counts:
         used = {frames.find_column(name, available) for name in roles}
         data = replace(data, notices=(*data.notices, *doubts.repeated_identifier(frame, used)))
@@ -103,6 +109,19 @@ def read(question: Question, frame: Any) -> Table:
     covariates = tuple(c for v in variables if v not in graph.position for c in blocks.pop(v))
     roots = [c for v in question.roots for c in blocks[v] if c.discrete]
     return Table(data, blocks, covariates, parts, _related(roots, data))
+
+
+def _visit_zero(question: Question, used: Collection[str], available: list[Any]) -> list[Notice]:
+    """A warning if the treatments start at visit 1, and the table has them at visit 0 too."""
+    firsts = [a for a in question.treatments if visit_of(a) == 1]
+    unused = {plain(c): c for c in available if c not in question.options.by}
+    zeros = {plain(f"{a[:-1]}0") for a in firsts} - {plain(name) for name in used}
+    found = [unused[name] for name in sorted(zeros) if name in unused]
+    text = (
+        f"The table has {listing(found)}, but the graph starts after visit 0. Earlier treatment "
+        "that is left out confounds the effect. Draw that visit, or put its columns in covariates=."
+    )
+    return [Notice(text)] * bool(found)
 
 
 def _require_known(question: Question, columns: Mapping[str, tuple[str, ...]]) -> None:
@@ -162,11 +181,6 @@ def _design(question: Question, columns: Mapping[str, tuple[str, ...]]) -> gaps.
 
     outcomes, losses = question.outcomes, graph.ordered(options.censoring)
     events = outcomes if len(outcomes) > 1 else ()
-    baseline = of(v for v in columns if v not in graph.position)
-    before = {}
-    for group in (losses, events):
-        for i, marker in enumerate(group):
-            before[columns[marker][0]] = frozenset(baseline + of(graph.ancestors(group[: i + 1])))
     measured = set(graph.vertices) - {*question.treatments, *outcomes, *losses}
     tests = {
         name: of(graph.ordered(graph.parents[v] - {*losses, *outcomes}))
@@ -174,7 +188,7 @@ def _design(question: Question, columns: Mapping[str, tuple[str, ...]]) -> gaps.
         for name in columns[v]
     }
     flags = {columns[y][0]: f"{y} missing" for y in outcomes if options.missing == "at_random"}
-    return gaps.Design(of(losses), of(events), before, tests, flags)
+    return gaps.Design(of(losses), of(events), of(outcomes), graph, columns, tests, flags)
 
 
 def _related(roots: list[Column], data: Dataset) -> bool:
