@@ -70,13 +70,14 @@ class ArmRows:
     rows: tuple[float, ...]
     means: tuple[float, ...]
     others: float  # the rows in no arm
+    survivors: tuple[float, ...]  # of `rows`, those with no event before the last visit
 
 
 def _arm_sums(records: Records, plan: Plan) -> Tensor:
     """(arm + 1, stage + 1, 3). The stages are the earlier events, and then the outcome.
 
     Each has the weight at risk, the weight that ends there, and its sum of the outcome. The last
-    place of an arm holds its rows, and that of the last "arm" the rows in none.
+    place of an arm holds its rows and its survivors; that of the last "arm", the rows in none.
     """
     assert plan.estimands is not None
     y, rows, policies = (
@@ -99,6 +100,7 @@ def _arm_sums(records: Records, plan: Plan) -> Tensor:
             sums[arm, i] = torch.stack(
                 [at_risk.sum(), at_risk @ ends.double(), at_risk @ (ends * y)]
             )
+            sums[arm, -1, 1] = rows @ (alive & (chance > 0)).double()
             alive = alive & ~ends
         anywhere |= chance > 0
         sums[arm, -1, 0] = rows @ (chance > 0).double()
@@ -115,7 +117,19 @@ def arm_rows(plan: Plan, source: Source) -> ArmRows:
         staying = at_risk[:, i] - ending[:, i]
         mean = (total[:, i] + torch.where(staying > 0, staying * mean, 0.0)) / at_risk[:, i]
     means = plan.basis.center + plan.basis.scale * mean
-    return ArmRows(tuple(sums[:-1, -1, 0].tolist()), tuple(means.tolist()), float(sums[-1, -1, 0]))
+    rows, survivors = (tuple(sums[:-1, -1, i].tolist()) for i in (0, 1))
+    return ArmRows(rows, tuple(means.tolist()), float(sums[-1, -1, 0]), survivors)
+
+
+def unfollowed(plan: Plan, arms: ArmRows) -> list[str]:
+    """The arms whose only followers had the event early, which a count of rows does not show."""
+    assert plan.estimands is not None
+    return [
+        f"No one follows the policy {arm.label!r} as far as {plan.outcome}: all who kept to it had "
+        "the event earlier. Its risk there rests on the models alone. Use fewer visits."
+        for arm, rows, survivors in zip(plan.estimands.arms, arms.rows, arms.survivors)
+        if rows and not survivors
+    ]
 
 
 def stray_labels(plan: Plan, n: float) -> list[str]:

@@ -62,8 +62,8 @@ def report(
     after = pattern.after if pattern else {}
     later = [name for name in by_column if any(name in columns for columns in after.values())]
     selects = bool(later) * (
-        f" Only those who are still followed can lack {listing(later, 4)}, so dropping them selects "
-        "on survival, and biases the estimate. pv.Cohort with missing='carry' keeps them."
+        f" Only those who are still followed can lack {listing(later, 4)}, so dropping them "
+        "selects on survival, a source of bias. pv.Cohort with missing='carry' keeps them."
     )
     if options.missing == "drop":
         return Notice(f"Dropped {share} for missing values ({where}).{selects}{cause}")
