@@ -1,6 +1,7 @@
 """A call's graph, names and options, checked and brought together."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -9,12 +10,10 @@ from pyroverma.admg import ADMG
 from pyroverma.ask import unrolling
 from pyroverma.ask.options import Options
 from pyroverma.ask.policies import Arm
-from pyroverma.errors import GraphError, NotIdentifiedError, OptionError, listing, suggest
+from pyroverma.errors import GraphError, OptionError, listing, suggest
 from pyroverma.graph.baseline import given_baseline
-from pyroverma.graph.identify import Functional, Intervention, identify
+from pyroverma.graph.identify import Functional, Intervention, NeedsTwoLevels, identify
 from pyroverma.graph.mixed import Names, names
-
-_MOST_CLASHES = 6  # each one doubles the formulas to fit
 
 
 @dataclass(frozen=True)
@@ -61,25 +60,6 @@ def identified(graph: ADMG, order: tuple[str, ...], intervention: Intervention) 
     return identify(graph, intervention)
 
 
-def _require_identifiable(graph: ADMG, shape: Intervention) -> None:
-    """Refuse what no number of levels would identify. The rest is settled with the columns."""
-    try:
-        identified(graph, graph.vertices, shape)
-    except NotIdentifiedError as refusal:
-        if not (clashes := shape.clashes(graph)):
-            raise
-        try:
-            for case in shape.cases(clashes[-1]):
-                _require_identifiable(graph, case)
-        except NotIdentifiedError:
-            raise refusal from None
-        if len(clashes) > _MOST_CLASHES:
-            raise GraphError(
-                f"The natural values of over {_MOST_CLASHES} treatments share hidden causes with "
-                "what those treatments affect. Each doubles the work, so this is past the limit."
-            ) from None
-
-
 def ask(drawn: ADMG, treatment: Names | None, outcome: Names | None, options: Options) -> Question:
     """The question of an effect. dagitty's marks stand in for names that are not given.
 
@@ -107,7 +87,8 @@ def ask(drawn: ADMG, treatment: Names | None, outcome: Names | None, options: Op
             if options.among:  # whose identification also depends on the levels that are set
                 shape.require_valid(graph)
             else:
-                _require_identifiable(graph, shape)
+                with suppress(NeedsTwoLevels):  # which only the columns can settle
+                    identified(graph, graph.vertices, shape)
     return Question(drawn, graph, treatments, outcomes, arms, options)
 
 

@@ -24,6 +24,7 @@ from pyroverma.graph.mixed import MixedGraph
 from pyroverma.graph.printing import RULE, SELECTION
 
 Reads = tuple[str, ...]
+_MOST_CLASHES = 6  # each one doubles the formulas to fit
 
 
 @dataclass(frozen=True)
@@ -183,10 +184,38 @@ class Functional:
         return f"$\\displaystyle {self.latex()}$"
 
 
+class NeedsTwoLevels(NotIdentifiedError):
+    """No one formula serves, but those of the `cases` do if the clashing treatments are binary."""
+
+
 def identify(graph: MixedGraph, intervention: Intervention) -> Functional:
     intervention.require_valid(graph)
-    graph = graph.subgraph(graph.ordered(graph.ancestors(intervention.reach(graph)[0])))
-    return from_kernel(graph, kernels.observed_kernel(kernels.layout(graph)), intervention)
+    core = graph.subgraph(graph.ordered(graph.ancestors(intervention.reach(graph)[0])))
+    try:
+        return from_kernel(core, kernels.observed_kernel(kernels.layout(core)), intervention)
+    except NotIdentifiedError as refusal:
+        clashes = intervention.clashes(graph)
+        if not clashes or not all(
+            _may_be_identified(graph, c) for c in intervention.cases(clashes[-1])
+        ):
+            raise
+        if len(clashes) > _MOST_CLASHES:
+            raise GraphError(
+                f"The natural values of over {_MOST_CLASHES} treatments share hidden causes with "
+                "what those treatments affect. Each doubles the work, so this is past the limit."
+            ) from None
+        raise NeedsTwoLevels(
+            f"{refusal} Only with two levels of {' and '.join(clashes)} does it follow by "
+            "subtraction, which `estimate` then does."
+        ) from None
+
+
+def _may_be_identified(graph: MixedGraph, intervention: Intervention) -> bool:
+    try:
+        identify(graph, intervention)
+    except NotIdentifiedError as refusal:
+        return isinstance(refusal, NeedsTwoLevels)
+    return True
 
 
 def from_kernel(

@@ -55,6 +55,11 @@ class Assignment(LevelTable):
             return self._chances({**grid, self.column.name: natural})
         return self.transitions(grid).amax(-2)
 
+    def chance(self, grid: Grid, natural: Tensor) -> Tensor:
+        """That it assigns each row its own level, from the `natural` chances, (row, level)."""
+        assigned = (natural.unsqueeze(-1) * self.transitions(grid)[0]).sum(-2)
+        return assigned.gather(1, grid[self.column.name][0, :, None])[:, 0]
+
     def transitions(self, grid: Grid) -> Tensor:
         """(batch, row, *cells, natural level, level)."""
         wider = {name: values.unsqueeze(-1) for name, values in grid.items()}

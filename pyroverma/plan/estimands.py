@@ -1,6 +1,7 @@
 """What was asked for, as linear combinations of functionals."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -58,6 +59,14 @@ class Estimands:
         pairs = (places for places in self.wanted if len(places) == 2)
         return sorted({b for _, b in pairs}) if self.scale == "difference" else []
 
+    @property
+    def notes(self) -> list[str]:
+        several = [repr(arm.name) for arm, own in zip(self.arms, self.means) if own.sum() > 1]
+        return [
+            f"The mean of {listing(several)} is a sum of formulas, for those who keep their "
+            "natural treatment and for the rest. The functional that is shown is the last."
+        ] * bool(several)
+
     def relevance(self, column: Column, p: Tensor) -> Tensor:
         """How much each row counts toward those among whom the effect is wanted; 1 on average.
 
@@ -100,32 +109,28 @@ class Estimands:
 
 def estimands_of(question: Question, simple: Simplified, outcome: str) -> Estimands:
     """Losses are held at 0 in every arm."""
-    table, graph, losses = simple.table, simple.graph, simple.losses
+    table, graph, options = simple.table, simple.graph, question.options
     arms, wanted = _arms(question, table)
-    staying = {c: Assignment(table.column(c), table.column(c).level(0)) for c in losses}
     policies = tuple(_bound(arm, table) for arm in arms)
-    arms = tuple(_labelled(arm, policy) for arm, policy in zip(arms, policies))
-    if len(arms) == 2 and all(arm.is_level for arm in arms) and arms[0].label == arms[1].label:
-        raise OptionError(
-            "levels must be one level, two different ones, or 'pairwise', not "
-            f"{question.options.levels!r}."
-        )
-    selections = {
-        vertex: Assignment(table.column(vertex), table.column(vertex).level(level))
-        for vertex, level in (question.options.among or {}).items()
-    }
+    arms = _labelled(arms, policies, options.levels)
+    staying = _at_levels(dict.fromkeys(simple.losses, 0), table)
+    selections = _at_levels(options.among or {}, table)
     among, selected = next(iter(selections.values()), None), tuple((v, ()) for v in selections)
-    each, after_events = [], graph.descendants(simple.events)
-    for policy in (own | staying for own in policies):
+    terms, owners = [], []
+    for i, policy in enumerate(own | staying for own in policies):
         shape = Intervention.of({a: one.rule for a, one in policy.items()}, outcome)
-        shape = replace(shape, selections=selected).within(graph.position)
-        each.append(_terms(graph, Term(shape, policy, selections), after_events))
-    terms = [term for own in each for term in own]
-    owner = torch.tensor([i for i, own in enumerate(each) for _ in own] + [-1] * bool(among))
+        whole = Term(replace(shape, selections=selected).within(graph.position), policy, selections)
+        own = _terms(graph, whole, graph.descendants(simple.events))
+        terms, owners = terms + own, owners + [i] * len(own)
     if among:
         terms.append(Term(Intervention((), None, selected), {}, selections))
-    means = (owner == torch.arange(len(arms))[:, None]).double()
-    return Estimands(arms, policies, wanted, question.options.scale, tuple(terms), means, among)
+        owners.append(-1)
+    means = (torch.tensor(owners) == torch.arange(len(arms))[:, None]).double()
+    return Estimands(arms, policies, wanted, options.scale, tuple(terms), means, among)
+
+
+def _at_levels(levels: Mapping[str, Any], table: Table) -> dict[str, Assignment]:
+    return {v: Assignment(table.column(v), table.column(v).level(k)) for v, k in levels.items()}
 
 
 def _arms(question: Question, table: Table) -> tuple[tuple[Arm, ...], tuple[tuple[int, ...], ...]]:
@@ -143,12 +148,19 @@ def _arms(question: Question, table: Table) -> tuple[tuple[Arm, ...], tuple[tupl
     return arms, tuple((b, a) for a, b in combinations(range(column.size), 2))
 
 
-def _labelled(arm: Arm, policy: Mapping[str, Assignment]) -> Arm:
+def _labelled(
+    arms: Sequence[Arm], policies: Sequence[Mapping[str, Assignment]], levels: Any
+) -> tuple[Arm, ...]:
     """A level goes by the column's own label for it."""
-    if not arm.is_level:
-        return arm
-    first = next(iter(policy.values()))
-    return replace(arm, label=(first.column.labels or ())[first.level or 0])
+    found = list(arms)
+    for i in (i for i, arm in enumerate(arms) if arm.is_level):
+        first = next(iter(policies[i].values()))
+        found[i] = replace(arms[i], label=(first.column.labels or ())[first.level or 0])
+    if len(found) == 2 and all(arm.is_level for arm in found) and found[0].label == found[1].label:
+        raise OptionError(
+            f"levels must be one level, two different ones, or 'pairwise', not {levels!r}."
+        )
+    return tuple(found)
 
 
 def _bound(arm: Arm, table: Table) -> dict[str, Assignment]:
@@ -191,28 +203,30 @@ def _terms(graph: ADMG, whole: Term, after_events: frozenset[str]) -> list[Term]
     try:
         identified(graph, graph.vertices, shape)
         return [whole]
-    except NotIdentifiedError as error:
-        refusal = error
-    # The last goes first, so that each still reaches the outcome when its table sums to no 1.
-    for vertex in shape.clashes(graph)[-1:]:
-        own, among = whole.policy[vertex], whole.selections.get(vertex)
-        assert isinstance(own, Assignment) and isinstance(among, Assignment | None)
-        unchanged = among is not None and own.level == among.level
-        if own.column.size > 2 and not unchanged:
-            break
-        moved, kept = (Part(own.column, own, among, kept) for kept in (False, True))
-        assigned, natural = shape.cases(vertex)
-        cases = [Term(natural, whole.policy, {**whole.selections, vertex: kept})]
-        if not unchanged:
-            cases.append(Term(assigned, {**whole.policy, vertex: moved}, whole.selections))
-        try:
+    except NotIdentifiedError:
+        # The last goes first, so that it still reaches the outcome when its table sums to no 1.
+        vertex = next(reversed(shape.clashes(graph)), None)
+        if vertex is None or not (cases := _cases(whole, vertex)):
+            raise
+        with suppress(NotIdentifiedError):
             found = [term for case in cases for term in _terms(graph, case, after_events)]
-        except NotIdentifiedError:
-            break
-        if vertex in after_events:
+            if vertex not in after_events:
+                return found
             raise DataError(
                 f"The natural value of {vertex} shares hidden causes with what {vertex} affects. "
                 "That cannot be combined with a risk curve."
-            )
-        return found
-    raise refusal
+            ) from None
+        raise
+
+
+def _cases(whole: Term, vertex: str) -> list[Term]:
+    """The term as a sum of others that need the vertex at one value, if it is such a sum."""
+    own, among = whole.policy[vertex], whole.selections.get(vertex)
+    assert isinstance(own, Assignment) and isinstance(among, Assignment | None)
+    assigned, natural = whole.intervention.cases(vertex)
+    kept = {**whole.selections, vertex: Part(own.column, own, among, kept=True)}
+    moved = {**whole.policy, vertex: Part(own.column, own, among, kept=False)}
+    cases = [Term(natural, whole.policy, kept), Term(assigned, moved, whole.selections)]
+    if among is not None and own.level == among.level:  # no one is moved
+        return cases[:1]
+    return cases if own.column.size <= 2 else []

@@ -125,7 +125,7 @@ class Planner:
             designs,
             simple.losses,
             simple.events,
-            notes=(*simple.notes, *notes),
+            notes=(*simple.notes, *(self.estimands.notes if self.estimands else ()), *notes),
         )
 
     def basis(self, richest: int) -> Basis | None:

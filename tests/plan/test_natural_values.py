@@ -253,6 +253,19 @@ def test_a_level_may_be_identified_where_a_rule_on_the_natural_value_is_not():
         pv.estimate(napkin, data, "A", "Y", levels=lower, counts="p")
 
 
+def test_a_sum_of_formulas_is_said_to_be_one():
+    napkin = pv.ADMG.parse(GRAPHS["napkin, by cases"][0])
+    data, flip = (
+        LatentLaw(napkin, np.random.default_rng(0)).frame(),
+        pv.Rule("A", lambda d: 1 - d.A),
+    )
+    with pytest.raises(pv.NotIdentifiedError, match="two levels of A"):
+        napkin.identify({"A": flip}, "Y")
+    assert (
+        "sum of formulas" in pv.estimate(napkin, data, "A", "Y", levels=flip, counts="p").notes[0]
+    )
+
+
 def test_a_shift_out_of_the_data_is_named():
     data = LatentLaw(pv.ADMG.parse(VISITS, visits=2), np.random.default_rng(0)).frame()
     higher = pv.Rule(["A[t]", "t"], lambda d: d["A[t]"] + (d.t == 2))
