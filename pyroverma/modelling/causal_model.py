@@ -16,14 +16,13 @@ from torch import Tensor
 
 from pyroverma.admg import ADMG
 from pyroverma.ask.policies import Rule
-from pyroverma.errors import DataError, ModelError, PyrovermaError, listing, suggest, warn
+from pyroverma.errors import ModelError, PyrovermaError, listing, suggest, warn
 from pyroverma.graph.mixed import Names, names
 from pyroverma.modelling.policies import NATURAL, Setter, columns_of
 from pyroverma.modelling.running import Program, Trace, holding
 from pyroverma.modelling.sampling import draw_rows, vectorises
 from pyroverma.modelling.sites import Sites, classify
 from pyroverma.modelling.structure import read_dag, without_steps
-from pyroverma.read.frames import Data
 
 
 class CausalModel:
@@ -151,25 +150,21 @@ class CausalModel:
         }
         return CausalModel(fn or self.fn, hidden, self.args, **(own | changes))
 
-    def fit(self, data: Data, seed: int = 0, steps: int = 6000) -> CausalModel:
-        """A new model whose parameters were fitted to a table, by Pyro's variational inference.
+    def fit(self, data: Any, seed: int = 0, steps: int = 6000, guide: Any = None) -> CausalModel:
+        """A new model whose parameters were fitted to a table or a `Cohort`.
 
-        The random parameters get a joint normal guide, whose draws become `posterior`. Each row's
-        continuous latents get a normal one, and its discrete latents are summed over.
+        Each row's hidden sites and empty cells are integrated out. The random parameters get a
+        joint normal law, whose draws become `posterior`.
 
         :param steps: the most to take. The fit stops once it has converged, and warns if not.
+        :param guide: a Pyro guide for the parameters, or an autoguide's class, to use instead.
         """
         from pyroverma.modelling import fitting
 
-        sites = self._sites
-        observed, n = fitting.observations(data, sites)
-        if n != sites.rows and (self._unexplained or (n > sites.rows and not self.vectorised)):
-            raise DataError(
-                f"The table has {n:,} rows, and this model runs only on its own {sites.rows:,}. "
-                "Give it arguments that make a data plate of the table's size."
-            )
+        tied = bool(self._unexplained)
+        reading = fitting.Reading(self._program, self._sites, self.dag, self.vectorised, tied)
         with self._running(seed):
-            found = fitting.fit_parameters(self._program, sites, self._first, observed, n, steps)
+            found = fitting.fit(reading, data, steps, guide)
         return self._like(fitting.with_values(self.fn, found.values), posterior=found.draws)
 
     @property
