@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from pyroverma.present.report import write_report
     from pyroverma.present.results import Estimate, Estimates
     from pyroverma.read.files import read_table
+    from pyroverma.read.policy_file import read_policies
     from pyroverma.studies.api import study
 
 __all__ = [
@@ -68,6 +69,7 @@ __all__ = [
     "fixing_weights",
     "load_model",
     "oracle",
+    "read_policies",
     "read_table",
     "start_when",
     "study",
@@ -93,6 +95,7 @@ _HOMES = {
     "present.report": ["write_report"],
     "present.results": ["Estimate", "Estimates"],
     "read.files": ["read_table"],
+    "read.policy_file": ["read_policies"],
     "cohort.widening": ["widen"],
     "studies.api": ["study"],
 }

@@ -56,7 +56,7 @@ def demo(
     seed: int = 0,
 ) -> None:
     """Draw data from a model, and set the estimators beside the truth."""
-    loaded = inputs.model(model or "napkin", None, None)
+    loaded = inputs.model(model or "napkin")
     _describe(loaded, treatment, outcome)
     exact = pv.oracle(loaded, treatment, outcome, seed=seed)
     print(f"\nThe truth, from intervening on the model: {exact.truth:.4f}")
@@ -116,7 +116,7 @@ def graph(
     """Show a graph, its constraints and, for an effect, the identifying formula."""
     if (treatment is None) != (outcome is None):
         raise OptionError("Give both --treatment and --outcome, or neither.")
-    source = inputs.source(model, graph, param, latent, visits)
+    source = inputs.source(model, graph, inputs.settings("--param", param), latent, visits)
     admg = getattr(source, "admg", source)
     if plot:
         from pyroverma.drawing.figures import save
@@ -148,14 +148,14 @@ def sample(
     if output:
         writing.require_writable(output, "A sample", ())
     forced = {site: inputs.literal(value) for site, value in inputs.settings("--do", do).items()}
-    frame = inputs.model(model, param, latent).sample(n, seed, forced)
+    frame = inputs.model(model, inputs.settings("--param", param), latent).sample(n, seed, forced)
     if output:
         writing.write_csv(frame, output)
     else:
         sys.stdout.write(writing.csv_text(frame))
 
 
-for command in (analysing.estimate, analysing.check, analysing.fit, analysing.widen):
+for command in (analysing.estimate, analysing.run, analysing.check, analysing.fit, analysing.widen):
     app.command()(command)
 
 
@@ -204,7 +204,9 @@ def study(
         for a, level in inputs.settings("--among", [among] if among else []).items()
     }
     with inputs.client(scheduler) as client:
-        for loaded in [inputs.model(name, param, latent) for name in model]:
+        for loaded in [
+            inputs.model(name, inputs.settings("--param", param), latent) for name in model
+        ]:
             for one in KINDS if kind == "all" else [kind]:
                 own = None if kind == "all" and one == "finite-sample" else varied
                 table = pv.study(

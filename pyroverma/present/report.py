@@ -35,12 +35,14 @@ def write_report(
     source: Any = None,
     command: str | None = None,
     data: str | os.PathLike[str] | None = None,
+    analysis: str | None = None,
 ) -> None:
     """Write what `estimate` or `compare` returned as an HTML page that needs no other file.
 
     :param source: a `CausalModel`, to show its DAG too.
     :param command: the command that made the result.
     :param data: the data's file, whose name and checksum are recorded.
+    :param analysis: the text of an analysis file that gives the result again.
     """
     require_writable(path, "A report", SUFFIXES)
     estimates = result if isinstance(result, Estimates) else Estimates({result.method: result})
@@ -84,6 +86,7 @@ def write_report(
         visits=estimates.visits() if over_time and len(groups) == 1 else None,
         wording=wording,
         command=command,
+        analysis=analysis,
         options=first.options.changed(),
         data=_describe_file(Path(data)) if data else None,
         versions={"pyroverma": __version__, "Python": platform.python_version()}

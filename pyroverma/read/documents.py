@@ -51,26 +51,31 @@ def read_document(path: Path, what: str, suffixes: tuple[str, ...] = (".toml", "
     kind = path.suffix.lower().replace(".yml", ".yaml")
     if kind not in suffixes:
         raise OptionError(f"Cannot read {what} in {path.name}: use {' or '.join(suffixes)}.")
-    most, text = _MOST_BYTES_OF_JSON if kind == ".json" else _MOST_BYTES, ""
+    text = read_text(path, what, _MOST_BYTES_OF_JSON if kind == ".json" else _MOST_BYTES)
     try:
-        with path.open("rb") as file:
-            raw = file.read(most + 1)
-        if len(raw) > most:
-            raise ValueError(f"it is over {most >> 20} MB")
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        text = re.sub(r"\r\n?", "\n", text)
         if kind == ".yaml":
             return _plain(yaml.load(text, _Loader))
         return _plain(tomllib.loads(text) if kind == ".toml" else json.loads(text))
-    except FileNotFoundError:
-        raise OptionError(f"Cannot read {what}: there is no file {path}.") from None
-    except UnicodeDecodeError:
-        raise OptionError(f"Cannot read {what} in {path.name}: save it as UTF-8.") from None
-    except (OSError, ValueError, TypeError, yaml.YAMLError, RecursionError) as error:
-        problem = " ".join(str(error).split())
+    except (ValueError, TypeError, yaml.YAMLError, RecursionError) as error:
+        problem = " ".join(str(error).split()).replace('in "<unicode string>", ', "at ")
         raise OptionError(
             f"Cannot read {what} in {path.name}: {problem}.{_hint(text, problem)}"
         ) from None
+
+
+def read_text(path: Path, what: str, most: int = 16 * _MOST_BYTES) -> str:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(most + 1)
+        if len(raw) <= most:
+            text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+            return re.sub(r"\r\n?", "\n", text)
+        problem = f"it is over {most >> 20} MB"
+    except UnicodeDecodeError:
+        problem = "it is not UTF-8. Save it as UTF-8"
+    except OSError as error:
+        problem = str(error.strerror).lower()
+    raise OptionError(f"Cannot read {what} in {path}: {problem}.")
 
 
 def _hint(text: str, problem: str) -> str:

@@ -90,7 +90,7 @@ def test_study(run, tmp_path):
     ("command", "message"),
     [
         (f"estimate dat.csv --model napkin {EFFECT}", "Did you mean 'data.csv'"),
-        (f"estimate data.csv {EFFECT}", "either --model or --graph"),
+        (f"check data.csv {EFFECT}", "either --model or --graph"),
         (f"estimate data.csv --graph 'A -> Y; A <-> Y' {EFFECT}", "not identified"),
         (f"estimate data.csv --model napkin {EFFECT} --report data.csv", "overwrite"),
         (f"estimate data.csv --model napkin {EFFECT} --inference best", "must be one of"),
