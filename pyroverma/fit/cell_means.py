@@ -1,4 +1,4 @@
-"""The saturated learner of a sequence of regressions. It holds only the cells that have rows."""
+"""The saturated learner of the regressions route. It holds only the cells that have rows."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -22,7 +22,6 @@ from pyroverma.fit.conditionals import (
 )
 from pyroverma.fit.learners import Learner
 from pyroverma.fit.matrices import Additive
-from pyroverma.fit.smooth import Smoother
 from pyroverma.read.grids import Grid
 from pyroverma.read.records import Records
 from pyroverma.read.schema import Column
@@ -43,10 +42,10 @@ class LogScale:
         return self.fit(grid).clamp(self.low, self.high).log() + self.shift
 
 
-def fit_log_scale(smoother: Smoother, records: Records, residual: Tensor) -> LogScale:
+def fit_log_scale(learner: Learner, records: Records, residual: Tensor) -> LogScale:
     """The log standard deviation of residuals, given the inputs."""
     size = residual.abs()
-    fit = smoother.fit(records, size[:, None])
+    fit = learner.regress(records, size[:, None])
     fitted, least = at_records(fit, records)[:, 0], _mean(size, records) / 4 + 1e-9
     low, high = np.quantile(fitted, [0.005, 0.995]).clip(least).tolist()
     scaled = residual / fitted.clamp(low, high)
@@ -61,14 +60,14 @@ def _mean(values: Tensor, records: Records) -> float:
 class DensityLearner:
     """Location, scale and a mixture for the noise, after a warp for skew or for heaps.
 
-    Without a smoother for the scale, the density is normal with constant variance.
+    Without a learner for the scale, the density is normal with constant variance.
     The warp and the size of the mixture are chosen on the first fit.
     """
 
     column: Column
     inputs: tuple[Column, ...]
     location: Learner
-    scale: Smoother | None
+    scale: Learner | None
     seed: int
     warp: Warp | None = None
     components: int = 0

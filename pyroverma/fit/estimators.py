@@ -1,8 +1,9 @@
 """Training any scikit-learn estimator, pipeline or search, with weights and with groups."""
 
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from pyroverma.errors import DataError, OptionError
+from pyroverma.fit.smooth import Smooth
 
 Matrix = np.ndarray | pd.DataFrame
 _MOST_REPEATED_ROWS = 2_000_000
@@ -22,6 +24,32 @@ _MOST_REPEATED_ROWS = 2_000_000
 
 def rows_of(x: Matrix, rows: np.ndarray) -> Matrix:
     return x.iloc[rows] if isinstance(x, pd.DataFrame) else x[rows]
+
+
+@dataclass(frozen=True)
+class Trained:
+    """Predicts the mean of a response of this `shape`, or else the chance of each of `levels`
+    codes, of which the model was shown those that are `present`.
+    """
+
+    models: list[Any]
+    shape: tuple[int, ...] = ()
+    levels: int = 0
+    present: np.ndarray | None = None
+
+    def __call__(self, x: Matrix) -> np.ndarray:
+        if not self.levels:
+            each = [np.asarray(model.predict(x), float) for model in self.models]
+            return (each[0] if len(each) == 1 else np.column_stack(each)).reshape(-1, *self.shape)
+        found = np.zeros((len(x), self.levels))
+        if not self.models:
+            found[:, self.present] = 1
+        elif hasattr(self.models[0], "predict_proba"):
+            found[:, self.present] = self.models[0].predict_proba(x)
+        else:
+            found[:, 1] = np.clip(self.models[0].predict(x), 0, 1)
+            found[:, 0] = 1 - found[:, 1]
+        return found
 
 
 def train(
@@ -33,40 +61,21 @@ def train(
     groups: np.ndarray | None = None,
     seed: int = 0,
     name: str = "a nuisance",
-) -> Callable[[Matrix], np.ndarray]:
-    """Fit copies of `learner`, and give what predicts: with `levels`, the (row, level) chances of
-    the codes in `y`, and otherwise the mean of `y` or of each of its columns.
-    """
+) -> Trained:
+    """Fit copies of `learner` to `y`: codes if there are `levels`, and else a column or several."""
     if not len(y):
         raise DataError(f"Outside one fold, no row is left to learn {name} from.")
     fit = partial(_fit, learner, x, weight=weight, groups=groups, seed=seed, name=name)
     if not levels:
         if is_classifier(learner):
             raise OptionError(f"{name} is continuous, so its learner must be a regressor.")
-        if y.ndim == 1 or getattr(learner, "many_outputs", False):
-            return partial(_means, [fit(y)], y.shape[1:])
-        return partial(_means, [fit(column) for column in y.T], y.shape[1:])
+        if y.ndim == 1 or isinstance(learner, Smooth):
+            return Trained([fit(y)], y.shape[1:])
+        return Trained([fit(column) for column in y.T], y.shape[1:])
     if not hasattr(learner, "predict_proba") and (levels > 2 or is_classifier(learner)):
         raise OptionError(f"{name} is discrete, so its learner needs predict_proba.")
     present, consecutive = np.unique(y.astype(np.int64), return_inverse=True)
-    return partial(_chances, fit(consecutive) if len(present) > 1 else None, present, levels)
-
-
-def _means(models: list[Any], shape: tuple[int, ...], x: Matrix) -> np.ndarray:
-    found = np.column_stack([np.asarray(model.predict(x), float) for model in models])
-    return found.reshape(len(x), *shape)
-
-
-def _chances(model: Any, present: np.ndarray, levels: int, x: Matrix) -> np.ndarray:
-    found = np.zeros((len(x), levels))
-    if model is None:
-        found[:, present] = 1
-    elif hasattr(model, "predict_proba"):
-        found[:, present] = model.predict_proba(x)
-    else:
-        found[:, 1] = np.clip(model.predict(x), 0, 1)
-        found[:, 0] = 1 - found[:, 1]
-    return found
+    return Trained([fit(consecutive)] if len(present) > 1 else [], (), levels, present)
 
 
 def _fit(
@@ -79,6 +88,8 @@ def _fit(
     name: str,
 ) -> Any:
     model, given = clone(learner), {}
+    if isinstance(model, Smooth):  # it takes both, draws nothing, and its errors are not the user's
+        return model.fit(x, y, weight, groups)
     settings = model.get_params()
     model.set_params(
         **{k: seed for k, v in settings.items() if k.endswith("random_state") and v is None}

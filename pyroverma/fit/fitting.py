@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
-from pyroverma.ask.options import Options
-from pyroverma.fit import sparse_tables, table_fits
+from pyroverma.fit import people, sparse_tables, table_fits, training
 from pyroverma.fit.regression_fits import FittedRegressions, fit_regressions
 from pyroverma.fit.table_fits import FittedTables
 from pyroverma.fit.training import Training
@@ -14,7 +14,9 @@ from pyroverma.plan.planning import Plan, Purpose
 from pyroverma.plan.regression_design import RegressionDesign
 from pyroverma.plan.table_design import TableDesign
 from pyroverma.read.dataset import Dataset
-from pyroverma.read.records import Groups, Source
+from pyroverma.read.records import Source
+from pyroverma.read.schema import Column
+from pyroverma.units import Groups, Units
 
 Fitted = FittedTables | FittedRegressions
 _BOOTSTRAP_GROUPS, _JACKKNIFE_GROUPS, _FEWEST_GROUPS = 2000, 50, 20
@@ -23,7 +25,7 @@ _MOST_GROUP_CELLS = 1 << 22
 
 @dataclass(frozen=True)
 class Fits:
-    """`source` is `rows`, dealt into groups for resampling and compressed where it can be.
+    """`source` is `rows` as people, dealt into groups and compressed where it can be.
 
     `even` says that every record of it has the weight one.
     """
@@ -39,12 +41,12 @@ def fit(plan: Plan, data: Dataset) -> Fits:
     rows, source, even = _sources(plan, data)
     design = plan.designs[Purpose.EFFICIENT]
     if isinstance(design, RegressionDesign):
-        training = Training.of(source, data, options, crossed=kind is Kind.ML)
+        seen = Training.of(source, data, options, crossed=kind is Kind.ML)
         return Fits(
             rows,
             source,
             even,
-            {Purpose.EFFICIENT: fit_regressions(design, training, kind, options)},
+            {Purpose.EFFICIENT: fit_regressions(design, seen, kind, options)},
         )
     done: dict[object, FittedTables] = {}
     fitted = {}
@@ -82,52 +84,76 @@ def _fit_tables(plan: Plan, layout: Layout, source: Source, data: Dataset) -> Fi
 
 
 def _sources(plan: Plan, data: Dataset) -> tuple[Source, Source, bool]:
-    options, kind, design = plan.options, plan.choice.kind, plan.designs[Purpose.EFFICIENT]
-    parts, even, units = data.parts, options.counts is None, data.units or data.rows
-    rows = Source(parts, Groups.deal(1, 1, 0), plan.basis.features if plan.basis else None)
-    tabled = isinstance(design, TableDesign)
-    if (
-        rows.in_memory
-        and not even
-        and kind is not Kind.ML
-        and options.inference != "wald"
-        and plan.estimands
-    ):
-        parts = [parts[0].split()]
-        units, even = data.units or len(parts[0].position), bool((parts[0].weight == 1).all())
-    costly = True
-    if isinstance(design, TableDesign):
-        layout = design.layout
-        costly = (
-            bool(layout.continuous)
-            or (layout.by_row and data.rows > 20_000)
-            or len(layout.parents) > 12
-        )
-    count = _group_count(options, kind, costly)
-    if isinstance(design, TableDesign) and kind.tabulated:
-        count = min(
-            count, max(_FEWEST_GROUPS, _MOST_GROUP_CELLS // design.layout.saturated_cells())
-        )
-    source = replace(rows, parts=parts, groups=Groups.deal(units, count, options.seed))
-    if tabled and kind is not Kind.ML and not data.units:
-        designs = [d for d in plan.designs.values() if isinstance(d, TableDesign)]
-        vertices = [
-            v for d in designs for v in d.factorisation.graph.vertices if v != d.layout.outcome
-        ]
-        columns = [*(c for v in vertices for c in plan.blocks[v]), *plan.covariates]
-        for policy in plan.estimands.policies if plan.estimands else ():
-            columns += [c for one in policy.values() for c in (one.column, *one.reads)]
-        if all(c.discrete for c in columns):
-            source = source.compress({c.name: c.size for c in columns})
-    elif kind is not Kind.ML and not data.units and all(c.discrete for c in data.columns.values()):
-        source = source.compress({name: c.size for name, c in data.columns.items()})
+    options, kind = plan.options, plan.choice.kind
+    features = plan.basis.features if plan.basis else None
+    source = rows = Source(
+        data.parts, Groups.deal(1, 1, 0), features, _units(data, options.cluster)
+    )
+    if kind is Kind.ML and data.rows <= training.MOST_TRAINING_ROWS:
+        keys = _sort_keys(plan, data)
+        rows, source = people.in_order(rows, bool(options.counts), keys)
+    elif options.counts and rows.in_memory and not rows.units.clustered and _resamples(plan):
+        source = people.one_to_a_row(rows)
+    even, length = options.counts is None, data.rows
+    if source.in_memory:
+        (part,) = source.parts
+        even, length = even or bool((part.weight == 1).all()), len(part.position)
+    groups = Groups.of(source.units, length, _group_count(plan, length), options.seed)
+    source, columns = replace(source, groups=groups), _columns_read(plan, data)
+    if kind is not Kind.ML and not source.units.listed and all(c.discrete for c in columns):
+        source = source.compress({c.name: c.size for c in columns})
     return rows, source, even
 
 
-def _group_count(options: Options, kind: Kind, costly: bool) -> int:
-    """How many groups the rows are dealt into. A resample keeps, drops or repeats whole groups."""
+def _units(data: Dataset, cluster: str | None) -> Units:
+    units: Any = data.units
+    if isinstance(units, Units):
+        return units
+    return replace(Units.of(units), clustered=bool(cluster)) if units else Units.people(data.n)
+
+
+def _resamples(plan: Plan) -> bool:
+    """Whether groups of people may be left out: for the interval, or to choose the basis."""
+    design = plan.designs[Purpose.EFFICIENT]
+    chooses = isinstance(design, TableDesign) and len(design.orders) > 1
+    return bool(plan.estimands) and (plan.options.inference != "wald" or chooses)
+
+
+def _sort_keys(plan: Plan, data: Dataset) -> list[list[str]]:
+    """The baseline comes first and the outcome last, so that it hardly decides a row's fold."""
+    baseline = [c.name for c in plan.covariates if not c.discrete]
+    outcome = [c.name for c in plan.blocks.get(plan.outcome or "", ())]
+    return [baseline, [c for c in data.columns if c not in (*baseline, *outcome)], outcome]
+
+
+def _columns_read(plan: Plan, data: Dataset) -> list[Column]:
+    """All that the designs read, apart from an outcome that tables hold by its moments."""
+    designs = [d for d in plan.designs.values() if isinstance(d, TableDesign)]
+    if not designs:
+        return list(data.columns.values())
+    vertices = [v for d in designs for v in d.factorisation.graph.vertices if v != d.layout.outcome]
+    columns = [*(c for v in vertices for c in plan.blocks[v]), *plan.covariates]
+    for policy in plan.estimands.policies if plan.estimands else ():
+        columns += [c for one in policy.values() for c in (one.column, *one.reads)]
+    return columns
+
+
+def _group_count(plan: Plan, rows: int) -> int:
+    """How many groups the units are dealt into."""
+    options, kind, design = plan.options, plan.choice.kind, plan.designs[Purpose.EFFICIENT]
+    layout = design.layout if isinstance(design, TableDesign) else None
     if options.inference == "bootstrap" or (options.inference == "auto" and kind is Kind.ML):
-        return _BOOTSTRAP_GROUPS
-    if options.inference == "jackknife" and options.resamples:
-        return options.resamples
-    return _FEWEST_GROUPS if costly or kind is Kind.ML else _JACKKNIFE_GROUPS
+        count = _BOOTSTRAP_GROUPS
+    elif options.inference == "jackknife" and options.resamples:
+        count = options.resamples
+    elif layout is None or kind is Kind.ML or _is_costly(layout, rows):
+        count = _FEWEST_GROUPS
+    else:
+        count = _JACKKNIFE_GROUPS
+    if layout is not None and kind.tabulated:
+        return min(count, max(_FEWEST_GROUPS, _MOST_GROUP_CELLS // layout.saturated_cells()))
+    return count
+
+
+def _is_costly(layout: Layout, rows: int) -> bool:
+    return bool(layout.continuous) or (layout.by_row and rows > 20_000) or len(layout.parents) > 12

@@ -1,71 +1,95 @@
-"""Cross-fitting: each row is scored by learners that did not see it."""
+"""Which fold each row is in, in each of several splits."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import torch
+import pandas as pd
 from torch import Tensor
 
+from pyroverma.ask.options import Options
 from pyroverma.errors import DataError
 from pyroverma.read.records import Records
 from pyroverma.read.schema import Column
+from pyroverma.units import Units
 
-# Averaging over several splits takes the seed's noise out of a small table's estimate.
-_ROWS_WORTH_REPEATING, _MOST_SPLITS = 12_000, 6
+# Each fold is a fit of its own. Few units need many folds, to learn from most of them, and many
+# units need few. Averaging over splits takes the seed's noise out of a small table's estimate.
+_MOST_FOLDS, _UNITS_LEARNT_FROM = 5, 20_000
+_MOST_SPLITS, _VALUES_WORTH_REPEATING = 2, 50_000
 
 
 @dataclass(frozen=True)
 class Folds:
     """`member`, (row, split), is the fold of the rows at the sorted `positions`.
 
-    A row that stands for several people holds out `unit` of its weight: one of them.
+    `unit` marks the rows that stay together, if any do.
     """
 
     count: int
-    positions: Tensor
-    member: Tensor
-    unit: float
+    positions: np.ndarray
+    member: np.ndarray
+    unit: np.ndarray | None
 
     @staticmethod
     def deal(
-        records: Records, columns: Sequence[Column], count: int, seed: int, unit: float
+        records: Records, units: Units, columns: Sequence[Column], options: Options
     ) -> "Folds":
-        splits = int(np.clip(_ROWS_WORTH_REPEATING // len(records), 1, _MOST_SPLITS))
-        rng, discrete = np.random.default_rng(seed), [c for c in columns if c.discrete]
-        return Folds(count, records.position, _dealt(records, discrete, count, splits, rng), unit)
+        """Whole units, spread over the folds in order of their rarest level."""
+        clustered = units.clustered
+        unit = None if records.cluster is None else records.cluster.numpy()
+        strata = units.stratum[unit] if units.strata > 1 else None
+        unit = unit if clustered else _copies(records)
+        units = Units.of(len(records), cluster=unit, strata=strata)
+        size = units.count
+        usual = int(np.clip(1 + _UNITS_LEARNT_FROM // size, 2, _MOST_FOLDS))
+        count = options.changed().get("folds", usual)
+        if size < 2 * count:
+            raise DataError(
+                f"{size} {'clusters' if clustered else 'rows'} are too few for {count} folds. Use "
+                "nuisance='glm'" + " or fewer folds=" * (size >= 4) + "."
+            )
+        rank = _rarest(records, units.member, [c for c in columns if c.discrete])
+        splits = np.clip(_VALUES_WORTH_REPEATING // (len(records) * len(columns)), 1, _MOST_SPLITS)
+        seeds = np.random.default_rng(options.seed).integers(2**32, size=splits)
+        member = np.stack([units.folds(count, seed, rank) for seed in seeds], 1)
+        return Folds(count, records.position.numpy(), member, unit)
 
-    def of(self, position: Tensor) -> Tensor:
+    def of(self, position: Tensor) -> np.ndarray:
         """(row, split). A row that was not used in fitting joins the next one that was."""
-        nearest = torch.searchsorted(self.positions, position.flatten().contiguous())
-        return self.member[nearest.clamp_max(len(self.member) - 1)]
+        return self.member[self._nearest(position)]
 
-    def held_out(self, weight: Tensor) -> Tensor:
-        return weight.clamp_max(self.unit)
+    def unit_of(self, position: Tensor) -> np.ndarray | None:
+        return None if self.unit is None else self.unit[self._nearest(position)]
+
+    def _nearest(self, position: Tensor) -> np.ndarray:
+        nearest = np.searchsorted(self.positions, position.flatten().numpy())
+        return np.minimum(nearest, len(self.member) - 1)
 
 
-def _dealt(
-    records: Records, discrete: list[Column], folds: int, splits: int, rng: np.random.Generator
-) -> Tensor:
-    """Deal rows, or whole clusters, to folds in order of their rarest level."""
-    unit = records.position if records.cluster is None else records.cluster
-    _, first, member = np.unique(unit.numpy(), return_index=True, return_inverse=True)
-    if len(first) < 2 * folds:
-        kind = "rows" if records.cluster is None else "clusters"
-        raise DataError(
-            f"{len(first)} {kind} are too few for {folds} folds. Use nuisance='glm' or "
-            "fewer folds=."
-        )
+def _copies(records: Records) -> np.ndarray | None:
+    """A number for each row, shared by rows that are too alike to be different people.
+
+    A resampled table has such copies, and one would give the other away. Equal rows are taken for
+    copies if chance would not put even one person at their three rarest values.
+    """
+    frame = pd.DataFrame({name: values.numpy() for name, values in records.columns.items()})
+    kind = pd.factorize(pd.util.hash_pandas_object(frame, index=False))[0]
+    if kind.max() == len(kind) - 1:
+        return None
+    codes = (pd.factorize(frame[name])[0] for name in frame)
+    shares = np.stack([np.bincount(code)[code] for code in codes]) / len(kind)
+    rare = len(kind) * np.sort(shares, 0)[:3].prod(0) < 1
+    if not (rare & (np.bincount(kind)[kind] > 1)).any():
+        return None
+    return np.where(rare, kind, len(kind) + np.arange(len(kind)))
+
+
+def _rarest(records: Records, unit: np.ndarray, discrete: list[Column]) -> np.ndarray:
+    """A number for each row's rarest level, which is less where fewer units have that level."""
     rank = np.full(len(records), np.inf)
     for i, column in enumerate(sorted(discrete, key=lambda c: c.name)):
         codes = records.columns[column.name].numpy()
-        # Distinct for each level of each column, and least for the rarest.
-        rank = np.minimum(
-            rank, np.bincount(codes)[codes] + (i + codes / column.size) / len(discrete)
-        )
-    rarest = np.full(len(first), np.inf)
-    np.minimum.at(rarest, member, rank)
-    fold = np.empty((len(first), splits), dtype=np.int64)
-    for split in range(splits):
-        fold[np.lexsort([rng.random(len(first)), rarest]), split] = np.arange(len(first)) % folds
-    return torch.from_numpy(fold[member])
+        holders = np.bincount(np.unique(unit * column.size + codes) % column.size)
+        rank = np.minimum(rank, holders[codes] + (i + codes / column.size) / len(discrete))
+    return rank

@@ -20,7 +20,7 @@ from pyroverma.fit.conditionals import (
     Moments,
     Probabilities,
 )
-from pyroverma.fit.matrices import Design
+from pyroverma.fit.matrices import Regressors
 from pyroverma.fit.saturated import shrink
 from pyroverma.plan.layout import Layout
 from pyroverma.read.grids import Grid
@@ -33,16 +33,16 @@ SPREAD_PRIOR = 20.0
 
 @dataclass(frozen=True)
 class Glm:
-    """A column, or the outcome's features, on a design. `coefficients`: (batch, term, output)."""
+    """A column, or the outcome's features, on regressors. `coefficients`: (batch, term, output)."""
 
     column: Column
-    design: Design
+    regressors: Regressors
     of_features: bool = False
     coefficients: Tensor | None = None
 
     def __call__(self, grid: Grid) -> Tensor:
         assert self.coefficients is not None
-        linear = self.design.predict(self.coefficients, grid)
+        linear = self.regressors.predict(self.coefficients, grid)
         return _with_reference(linear).softmax(-1) if self.column.discrete else linear
 
     def response(self, records: Records) -> Tensor:
@@ -66,7 +66,7 @@ def _newton_sums(
     weight = records.weights(multipliers)  # (batch, record)
     sums: dict[str, tuple[Tensor, ...]] = {}
     for name, fit in fits.items():
-        x, y = fit.design.matrix(records.columns, len(records)), fit.response(records)
+        x, y = fit.regressors.matrix(records.columns, len(records)), fit.response(records)
         linear = torch.zeros_like(y)[None] if fit.coefficients is None else x @ fit.coefficients
         if fit.column.discrete:
             normaliser = _with_reference(linear).logsumexp(-1)
@@ -168,7 +168,7 @@ def _spreads(
     found = {}
     for name, fit in fits.items():
         assert fit.coefficients is not None
-        fitted = fit.design.matrix(records.columns, len(records)) @ fit.coefficients
+        fitted = fit.regressors.matrix(records.columns, len(records)) @ fit.coefficients
         cells = layout.cells(layout.outcome) if fit.of_features and layout.outcome else {}
         residual = fit.response(records) - fitted
         found[name] = residual_sums(records, residual, records.weights(multipliers), cells)

@@ -147,4 +147,4 @@ def _frozen(text: str, frame: pd.DataFrame) -> tuple[str, dict[str, Any]]:
     return text, fixed
 
 
-Design = Additive | Formula
+Regressors = Additive | Formula

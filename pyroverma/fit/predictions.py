@@ -1,4 +1,4 @@
-"""The fitted nuisances of a sequence, evaluated at some rows."""
+"""The fitted nuisances of a design of regressions, evaluated at some rows."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace

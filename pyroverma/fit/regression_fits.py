@@ -1,4 +1,4 @@
-"""Fitting a sequence of regressions, each on the predictions of those inside it."""
+"""Fitting a design's regressions, each on the predictions of those inside it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -12,7 +12,7 @@ from pyroverma.ask.options import Options
 from pyroverma.errors import DataError, listing
 from pyroverma.fit.bayes import Posterior
 from pyroverma.fit.conditionals import Predictor, at_records
-from pyroverma.fit.learners import Learner, Units, learner_for
+from pyroverma.fit.learners import Learner, learner_for
 from pyroverma.fit.predictions import Model, Predicted
 from pyroverma.fit.support import floors
 from pyroverma.fit.training import Training, held_out_row
@@ -44,7 +44,7 @@ class _OfClasses:
 
 @dataclass(frozen=True)
 class RegressionFitter:
-    """It keeps its learners, so that a refit on a resample keeps what the first fit tuned."""
+    """A refit on a resample trains the same `learners` afresh."""
 
     design: RegressionDesign
     training: Training
@@ -77,21 +77,18 @@ class RegressionFitter:
         return used
 
     def _learner(
-        self, key: Any, nuisance: Nuisance, vertex: str, records: Records, units: Units
+        self,
+        nuisance: Nuisance,
+        vertex: str,
+        records: Records,
+        scale: tuple[float, float] = (0.0, 1.0),
     ) -> Learner:
-        if key not in self.learners:
-            links = self.columns(nuisance)
+        if (key := (nuisance, scale)) not in self.learners:
+            links, options, folds = self.columns(nuisance), self.options, self.training.folds
+            choice = options.models.get(vertex, str(self.kind))
             inputs = self.design.table.covariates + links
-            choice = self.options.models.get(vertex, str(self.kind))
             self.learners[key] = learner_for(
-                choice,
-                vertex,
-                inputs,
-                links,
-                records,
-                self.training.folds,
-                self.options.seed,
-                units,
+                choice, vertex, inputs, links, records, folds, options.seed, scale
             )
         return self.learners[key]
 
@@ -110,17 +107,15 @@ class RegressionFitter:
                 design.graph.position.get(v, -1) > design.graph.position[nuisance.vertex]
                 for v in nuisance.inputs
             )
-            learner = self._learner(
-                nuisance, nuisance, "" if late else nuisance.vertex, records, Units()
-            )
+            learner = self._learner(nuisance, "" if late else nuisance.vertex, records)
             return Model(learner.classify(records, design.table.column(nuisance.vertex)))
         response = at_own(plug_in(nuisance.response, rows, rows.done), nuisance.at_own, rows)
         values = response.values.expand(-1, -1, len(used), *response.values.shape[3:]).movedim(2, 0)
-        y, units = values.reshape(len(used), -1)[used], Units()
-        if design.basis is not None:
-            units = Units(design.basis.center, design.basis.scale)
+        y, basis = values.reshape(len(used), -1)[used], design.basis
         vertex = next((v for v in nuisance.over if v in self.options.models), "")
-        learner = self._learner(nuisance, nuisance, vertex, records, units)
+        learner = self._learner(
+            nuisance, vertex, records, (basis.center, basis.scale) if basis else (0.0, 1.0)
+        )
         column = None if self.kind is Kind.SATURATED else self.outcome_of(nuisance)
         if column and column.size == 2 and design.basis is not None:
             predictor: Predictor = _OfClasses(
@@ -128,16 +123,18 @@ class RegressionFitter:
             )
         else:
             predictor = learner.regress(records, y)
-        ends = None
-        if self.kind is Kind.ML:  # a learner must not run far past what it was shown
-            low, high = y.amin(0), y.amax(0)
-            ends = low - (high - low) / 2, high + (high - low) / 2
-            outcome = design.table.column(design.outcome) if design.outcome else None
-            if design.basis is not None and outcome is not None and outcome.discrete:
-                least, most = design.basis.target.aminmax()
-                inside = (low >= least - 1e-9) & (high <= most + 1e-9)
-                ends = torch.where(inside, least, ends[0]), torch.where(inside, most, ends[1])
+        ends = self._ends(y) if self.kind is Kind.ML else None
         return Model(predictor, tuple(values.shape[1:]), response.axes, ends)
+
+    def _ends(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """A learner may not run far past what it was shown, nor out of a discrete range."""
+        design, low, high = self.design, y.amin(0), y.amax(0)
+        ends = low - (high - low) / 2, high + (high - low) / 2
+        if design.basis is None or not design.outcome or not design.table.discrete(design.outcome):
+            return ends
+        least, most = design.basis.target.aminmax()
+        inside = (low >= least - 1e-9) & (high <= most + 1e-9)
+        return torch.where(inside, least, ends[0]), torch.where(inside, most, ends[1])
 
     def outcome_of(self, nuisance: Nuisance) -> Column | None:
         """The outcome's column, if it alone is the response."""
@@ -154,9 +151,7 @@ class RegressionFitter:
         records = rows.records.take(self._used(nuisance, rows))
         vertex = next((v for v in nuisance.over if v in self.options.models), "")
         y = torch.cat([main_effect(c, records.columns[c.name]) for c in columns], 1)
-        location = self._learner((nuisance, "normal"), nuisance, vertex, records, Units()).regress(
-            records, y
-        )
+        location = self._learner(nuisance, vertex, records).regress(records, y)
         residual = y - at_records(location, records)
         covariance = (residual.T * records.weight) @ residual / records.weight.sum()
         precision = torch.linalg.pinv(covariance, hermitian=True)

@@ -15,10 +15,9 @@ from pyroverma.fit import glm
 from pyroverma.fit.conditionals import Conditional, Density, Moments, Probabilities, at_records
 from pyroverma.fit.density import DensityLearner, fit_log_scale
 from pyroverma.fit.folds import Folds
-from pyroverma.fit.learners import Learner, SmoothLearner, Stacked, Units, learner_for
+from pyroverma.fit.learners import Learner, Stacked, learner_for, smooth_learner
 from pyroverma.fit.matrices import Additive, Formula
 from pyroverma.fit.saturated import Counts, Saturated
-from pyroverma.fit.smooth import Link, Smoother
 from pyroverma.fit.support import empty_cells, floors, forbidden, impossible, structural
 from pyroverma.fit.tabulate import Models
 from pyroverma.fit.training import Training, held_out_row
@@ -130,7 +129,7 @@ class _Task:
     column: Column
     learner: Learner
     density: DensityLearner | None
-    scale: Smoother | None
+    scale: Learner | None
     cells: Mapping[str, int] | None
     higher: Learner
 
@@ -171,12 +170,14 @@ def _task(layout: Layout, vertex: str, place: int, training: Training, options: 
     column, inputs = block[place], layout.inputs(vertex) + block[:place]
     choice, links = options.models.get(vertex, "ml"), layout.columns(layout.parents[vertex])
     cells = layout.cells(vertex) if vertex == layout.outcome else None
-    units = Units() if cells is None else Units(column.center, column.scale)
+    standard = (0.0, 1.0) if cells is None else (column.center, column.scale)
     learner = learner_for(
-        choice, vertex, inputs, links, training.records, folds, options.seed, units
+        choice, vertex, inputs, links, training.records, folds, options.seed, standard
     )
     parametric = isinstance(choice, str) and choice != "ml"
-    scale = None if parametric else Smoother(inputs, (), Link.IDENTITY, folds, boost=False)
+    scale = (
+        None if parametric else replace(smooth_learner(inputs, (), folds, boost=False), splits=1)
+    )
     density = None
     if cells is None and not column.discrete:
         density = DensityLearner(column, inputs, learner, scale, options.seed)
@@ -186,7 +187,7 @@ def _task(layout: Layout, vertex: str, place: int, training: Training, options: 
         density,
         scale,
         cells,
-        learner if parametric else SmoothLearner(inputs, links, folds),
+        learner if parametric else replace(smooth_learner(inputs, links, folds), splits=1),
     )
 
 

@@ -10,12 +10,13 @@ from torch import Tensor
 from pyroverma.ask.options import Options
 from pyroverma.errors import listing
 from pyroverma.fit.folds import Folds
-from pyroverma.fit.learners import Learner, SmoothLearner
+from pyroverma.fit.learners import Learner, picked_by
+from pyroverma.fit.people import MOST_PEOPLE
 from pyroverma.read.dataset import Dataset
 from pyroverma.read.records import Records, Source
 from pyroverma.read.schema import Column
 
-MOST_TRAINING_ROWS = 200_000
+MOST_TRAINING_ROWS = MOST_PEOPLE
 
 
 @dataclass(frozen=True)
@@ -29,19 +30,12 @@ class Training:
 
     @staticmethod
     def of(source: Source, data: Dataset, options: Options, crossed: bool) -> "Training":
-        records = source.subsample(min(1.0, MOST_TRAINING_ROWS / data.rows), options.seed)
-        folds = None
-        if crossed:
-            unit = (
-                data.least_count
-                if options.counts and not data.units and not data.fractional
-                else math.inf
-            )
-            folds = Folds.deal(
-                records, list(data.columns.values()), options.folds, options.seed, unit
-            )
-        tallied = records is source.parts[0]  # into cells, which stand for every row
-        return Training(records, folds, data.rows, tallied or data.rows <= MOST_TRAINING_ROWS)
+        tallied = isinstance(source.parts[0], Records)  # into cells, which stand for every row
+        whole = tallied or data.rows <= MOST_TRAINING_ROWS
+        records = source.subsample(1.0 if whole else MOST_TRAINING_ROWS / data.rows, options.seed)
+        columns = list(data.columns.values())
+        folds = Folds.deal(records, source.units, columns, options) if crossed else None
+        return Training(records, folds, data.rows, whole)
 
     def describe(
         self, models: Mapping[str, Any], learners: Iterable[Learner], name: str = "ml"
@@ -49,13 +43,11 @@ class Training:
         own = [f"{v}: {c if isinstance(c, str) else type(c).__name__}" for v, c in models.items()]
         text = name + f" ({listing(own)})" * bool(own)
         if self.folds is not None:
-            smooth = [learner for learner in learners if isinstance(learner, SmoothLearner)]
-            picked = sorted({kind for learner in smooth for kind in learner.picked})
-            text += f" with {listing(['penalised lines', *picked])}" * bool(smooth)
+            picked = {kind for learner in learners for kind in picked_by(learner)}
+            kinds = listing(sorted(picked, key=lambda kind: (kind != "penalised lines", kind)))
+            text += f" with {kinds}" * bool(picked) + f", cross-fitted in {self.folds.count} folds"
             splits = self.folds.member.shape[1]
-            text += f", cross-fitted in {self.folds.count} folds" + f" over {splits} splits" * (
-                splits > 1 and bool(smooth)
-            )
+            text += f" over {splits} splits" * (splits > 1 and bool(picked))
         return text + f" on a random {len(self.records):,} of the {self.rows:,} rows" * (
             not self.whole
         )

@@ -1,5 +1,6 @@
-"""Boosted trees on what a smooth fit leaves, used only if they help on unseen rows."""
+"""Boosted trees on what a smooth fit leaves, grown only where it leaves a clear pattern."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,99 +9,75 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 
 from pyroverma.fit.terms import Values
 
-_FEWEST_ROWS, _TRIAL_ROWS, _MOST_TRAINING_ROWS = 600, 9000, 60_000
-_TRIALS = (6, 120)  # trees: a few to see whether they help at all, then enough to see how far
+_MOST_TREES, _MOST_TRAINING_ROWS = 120, 60_000
 _LEAST_GAIN = 0.01  # of the residual variance
 _MOST_COMPONENTS = 2
+_SIDE = 6  # of the grid on which two columns are searched for a pattern
 
 
-def _trees(x: np.ndarray, y: np.ndarray, weight: np.ndarray, count: int, bins: int = 127) -> Any:
-    model = HistGradientBoostingRegressor(
-        max_iter=count,
-        learning_rate=0.15,
-        max_depth=4,
-        max_bins=bins,
-        early_stopping=False,
-        random_state=0,
-    )
-    # Whole-numbered ranks need no weighted quantiles, which would cost more than the trees.
-    return model.fit(x, y, sample_weight=None if np.ptp(weight) == 0 else weight / weight.mean())
-
-
-def _edges(values: Values, bins: int) -> dict[str, np.ndarray]:
-    ranks = np.arange(1, bins) / bins
-    return {
-        name: np.unique(np.quantile(v[:: max(1, len(v) // 20_000)], ranks))
-        for name, v in values.items()
-    }
-
-
-def _binned(values: Values, edges: dict[str, np.ndarray]) -> np.ndarray:
-    columns = np.broadcast_arrays(*(np.searchsorted(edges[name], v) for name, v in values.items()))
-    return np.stack(columns, -1).astype(np.float64)
+def _edges(x: np.ndarray, bins: int) -> np.ndarray:
+    ordered = np.sort(x[:: max(1, len(x) // 20_000)])
+    return np.unique(ordered[np.arange(1, bins) * len(ordered) // bins])
 
 
 def _components(residual: np.ndarray) -> np.ndarray:
-    """The directions, (output, k), in which the outputs' residuals are largest."""
-    size, vectors = np.linalg.eigh(residual.T @ residual)
-    return vectors[:, size > 0.05 * size[-1]][:, ::-1][:, :_MOST_COMPONENTS]
+    """The directions, (output, k), in which (output, row) residuals are largest."""
+    size, vectors = np.linalg.eigh(residual @ residual.T)
+    return vectors[:, size >= 0.05 * size[-1]][:, ::-1][:, :_MOST_COMPONENTS]
 
 
-def worthwhile(values: Values, residual: np.ndarray, weight: np.ndarray) -> int:
-    """How many trees to grow: none unless they clearly predict the residuals of other rows."""
-    if len(residual) < _FEWEST_ROWS or len(values) < 2 or not residual.any():
-        return 0
-    order = np.random.default_rng(0).permutation(len(residual))[:_TRIAL_ROWS]
-    test, train = order[: len(order) // 3], order[len(order) // 3 :]
-    values = {name: v[np.concatenate([test, train])] for name, v in values.items()}
-    x, y = _binned(values, _edges(values, 63)), residual @ _components(residual)[:, 0]
-    best = 0
-    for count, least in zip(_TRIALS, (_LEAST_GAIN / 4, _LEAST_GAIN)):
-        stages = _trees(x[len(test) :], y[train], weight[train], count).staged_predict(
-            x[: len(test)]
-        )
-        gains = np.array([weight[test] * (y[test] ** 2 - (y[test] - p) ** 2) for p in stages])
-        best = int(gains.mean(1).argmax())
-        chance = 2 * gains[best].std() / len(test) ** 0.5
-        if gains[best].mean() <= max(chance, least * (weight[test] * y[test] ** 2).mean()):
-            return 0
-    return best + 1
+def worthwhile(
+    values: Values, pairs: Collection[tuple[int, int]], residual: np.ndarray, weight: np.ndarray
+) -> bool:
+    """Whether the residuals' means vary, clearly and by enough, over some pairs of columns."""
+    score = weight * (_components(residual)[:, 0] @ residual)
+    columns = {j for pair in pairs for j in pair}
+    bins = {j: np.searchsorted(_edges(values[j], _SIDE), values[j]) for j in columns}
+    excess = cells = 0.0
+    for a, b in pairs:
+        cell = bins[a] * _SIDE + bins[b]
+        total, squares = np.bincount(cell, score), np.bincount(cell, score**2)
+        filled = squares > 0
+        excess += (total[filled] ** 2 / squares[filled] - 1).sum()
+        cells += filled.sum()
+    return excess > max(3 * np.sqrt(2 * cells), _LEAST_GAIN * len(score))
 
 
 @dataclass(frozen=True)
 class Boosted:
-    edges: dict[str, np.ndarray]
+    edges: dict[int, np.ndarray]
     components: np.ndarray
-    models: list[list[Any]]  # by fold, then component
+    models: list[Any]  # by component
 
     @staticmethod
     def fit(
-        values: Values,
-        residual: np.ndarray,
-        weight: np.ndarray,
-        fold: np.ndarray,
-        folds: int,
-        count: int,
+        values: Values, columns: Collection[int], residual: np.ndarray, weight: np.ndarray
     ) -> "Boosted":
-        edges, components = _edges(values, 127), _components(residual)
-        rows = np.random.default_rng(0).permutation(len(fold))[:_MOST_TRAINING_ROWS]
-        x = _binned({name: v[rows] for name, v in values.items()}, edges)
-        models = [
-            [
-                _trees(x[used], y[used], weight[rows][used], count)
-                for y in (residual[rows] @ components).T
-            ]
-            for used in (fold[rows] != k for k in range(folds))
-        ]
-        return Boosted(edges, components, models)
-
-    def __call__(self, values: Values, fold: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        x = _binned(values, self.edges)
-        x, found = np.broadcast_to(x, (*shape[:-1], x.shape[-1])), np.zeros(shape)
-        for k in np.unique(fold):
-            part = x[fold == k]
-            each = [model.predict(part.reshape(-1, part.shape[-1])) for model in self.models[k]]
-            found[fold == k] = (np.stack(each, -1) @ self.components.T).reshape(
-                *part.shape[:-1], -1
+        found = Boosted({j: _edges(values[j], 127) for j in columns}, _components(residual), [])
+        rows = np.random.default_rng(0).permutation(len(weight))[:_MOST_TRAINING_ROWS]
+        x, weight = found._binned([v[rows] for v in values]), weight[rows]
+        for y in found.components.T @ residual[:, rows]:
+            model = HistGradientBoostingRegressor(
+                max_iter=_MOST_TREES,
+                learning_rate=0.15,
+                max_depth=4,
+                early_stopping=True,
+                validation_fraction=0.2,
+                random_state=0,
             )
+            # Whole-numbered ranks need no weighted quantiles, which would cost more than the trees.
+            model.fit(
+                x, y / y.std(), sample_weight=weight / weight.mean() if np.ptp(weight) else None
+            )
+            found.models.append((model, y.std()))
         return found
+
+    def _binned(self, values: Values) -> np.ndarray:
+        ranks = (np.searchsorted(edges, values[j]) for j, edges in self.edges.items())
+        return np.stack(np.broadcast_arrays(*ranks), -1).astype(np.float64)
+
+    def __call__(self, values: Values) -> np.ndarray:
+        """(output, …)."""
+        x = self._binned(values)
+        each = [scale * model.predict(x.reshape(-1, x.shape[-1])) for model, scale in self.models]
+        return (self.components @ np.stack(each)).reshape(-1, *x.shape[:-1])

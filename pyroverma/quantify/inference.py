@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +14,7 @@ from pyroverma.plan.planning import Plan, Purpose
 from pyroverma.read.dataset import Dataset
 from pyroverma.solve.regression_estimators import RegressionEstimators
 from pyroverma.solve.solving import Estimators, Solution
+from pyroverma.units import Units
 
 AMPLE_ROWS, AMPLE_CELL = 20_000, 100
 _NORMAL_DF = 200  # beyond which Student's t is taken as normal
@@ -41,7 +41,7 @@ def quantify(plan: Plan, fits: Fits, solution: Solution, data: Dataset) -> Uncer
         like = own if _is_nested(efficient) else efficient
         method = _method(plan, like, data, solution.statistics.rejected)
         found[purpose] = (
-            _wald(plan.options, own, data)
+            _wald(plan.options, own)
             if method == "wald"
             else _resampled(method, plan.options, own, data, fits.even)
         )
@@ -67,22 +67,26 @@ def _method(plan: Plan, found: Estimators, data: Dataset, rejected: bool) -> str
         if data.fractional and found.design.ridge == 0:
             return "wald"
         least = min(float(c[c > 0].min()) for c in saturated.counts.values())
-        if data.n >= AMPLE_ROWS and least >= AMPLE_CELL and not rejected and not data.units:
+        if (
+            data.n >= AMPLE_ROWS
+            and least >= AMPLE_CELL
+            and not rejected
+            and not found.source.units.listed
+        ):
             return "wald"
     return "jackknife"
 
 
-def _clustered(options: Options, data: Dataset) -> str:
-    return (
-        f", by {data.units:,} clusters"
-        if options.cluster
-        else ", with sampling weights" * bool(options.weights)
-    )
+def sampling_in_words(options: Options, units: Units) -> str:
+    """What follows the method's name."""
+    text = f", by {units.count:,} clusters" * units.clustered
+    text += f"{',' * (not text)} within {units.strata:,} strata" * (units.strata > 1)
+    return text + ", with sampling weights" * bool(options.weights)
 
 
-def _wald(options: Options, found: Estimators, data: Dataset) -> Inference:
-    covariance = found.mixture.covariance(found.wald())[0]
-    df = torch.full(covariance.shape[:2], data.units - 1.0 if options.cluster else math.inf)
+def _wald(options: Options, found: Estimators) -> Inference:
+    covariance, units = found.mixture.covariance(found.wald())[0], found.source.units
+    df = torch.full(covariance.shape[:2], units.df)
     if (
         isinstance(found, RegressionEstimators)
         and options.inference == "auto"
@@ -90,10 +94,10 @@ def _wald(options: Options, found: Estimators, data: Dataset) -> Inference:
     ):
         own = found.welch().clamp_min(3)
         df = torch.where(own < _NORMAL_DF, own.minimum(df), df)
-    return Inference("wald", covariance, df, "Wald" + _clustered(options, data))
+    return Inference("wald", covariance, df, "Wald" + sampling_in_words(options, units))
 
 
-def _resample_count(found: Estimators, rows: int) -> int:
+def _resample_count(found: Estimators, rows: float) -> int:
     """How many bootstrap resamples the cost of a refit allows."""
     costly = False
     if not isinstance(found, RegressionEstimators):
@@ -107,33 +111,36 @@ def _resampled(
     method: str, options: Options, found: Estimators, data: Dataset, even: bool
 ) -> Inference:
     """`even` says that every row has the weight one."""
-    groups = found.source.groups.count
+    groups, units = found.source.groups, found.source.units
     if method == "jackknife":
-        multipliers = 1 - torch.eye(groups, dtype=torch.float64)
-        factor, description = (groups - 1) / groups, f"jackknife over {groups} groups"
+        drawn, description = groups.jackknife(), f"jackknife over {groups.count} groups"
     else:
-        count = options.resamples or _resample_count(found, data.rows)
-        draws = np.random.default_rng(options.seed + 1).multinomial(
-            groups, [1 / groups] * groups, count
-        )
-        multipliers = torch.from_numpy(draws).double()
-        factor, description = 1 / (count - 1), f"bootstrap with {count} resamples"
+        count = options.resamples or _resample_count(found, max(data.rows, data.n))
+        drawn = groups.bootstrap(count, options.seed + 1)
+        description = f"bootstrap with {count} resamples"
     assert found.sums.groups is not None
+    multipliers, factor = map(torch.from_numpy, drawn)
     totals = multipliers @ found.sums.groups
-    multipliers, totals = multipliers[totals[:, 0] > 0], totals[totals[:, 0] > 0]
+    multipliers, factor, totals = (v[totals[:, 0] > 0] for v in (multipliers, factor, totals))
     estimates, emptied = found.refit(multipliers)
     linear = torch.einsum("leo,bo->ble", found.mixture.mix[0], totals[:, 1:] / totals[:, :1])
-    units, wald = data.units or data.n, found.mixture.covariance(found.wald())[0]
-    target = wald.diagonal(dim1=1, dim2=2) * (units / (units - 1) if units > 2 else 1) / factor
-    deviations = _calibrated(estimates, linear, target, even or data.units > 0)
-    covariance = factor * torch.einsum("ble,blf->lef", deviations, deviations)
+    estimates, linear = (
+        (v - v.mean(0)) * factor.sqrt()[:, None, None] for v in (estimates, linear)
+    )
+    target = found.mixture.covariance(found.wald())[0].diagonal(dim1=1, dim2=2)
+    if math.isinf(units.df) and data.n > 2:  # with clusters or strata, Wald's has this already
+        target = target * data.n / (data.n - 1)
+    deviations = _calibrated(estimates, linear, target, even or units.listed > 0)
+    covariance = torch.einsum("ble,blf->lef", deviations, deviations)
     df = (
-        torch.full(wald.shape[:2], math.inf)
+        torch.full_like(target, math.inf)
         if isinstance(found, RegressionEstimators)
         else found.welch()
     )
-    df = df.clamp_min(3).clamp_max(min(groups, len(multipliers)) - 1)
-    return Inference(method, covariance, df, description + _clustered(options, data), emptied)
+    df = df.clamp_min(3).clamp_max(min(groups.df, len(multipliers) - 1, units.df))
+    return Inference(
+        method, covariance, df, description + sampling_in_words(options, units), emptied
+    )
 
 
 def _calibrated(estimates: Tensor, linear: Tensor, target: Tensor, even: bool) -> Tensor:
@@ -143,7 +150,6 @@ def _calibrated(estimates: Tensor, linear: Tensor, target: Tensor, even: bool) -
     `target`, so that part is rescaled; what refitting adds is kept as it is. With uneven weights
     the groups are no fair split of the units, and the whole deviation is rescaled.
     """
-    estimates, linear = estimates - estimates.mean(0), linear - linear.mean(0)
     squares = linear.square().sum(0)
     usable = squares > 1e-24
     ratio = torch.where(usable, target.clamp_min(0) / squares, 1.0).sqrt()

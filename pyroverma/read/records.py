@@ -13,9 +13,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from pyroverma.units import Groups, Units
+
 T = TypeVar("T")
 CHUNK = 1 << 16
 POSITION = "\0position"  # no column's name
+_PLAIN = Units.people(1)
 
 
 @dataclass(frozen=True)
@@ -35,15 +38,6 @@ class Rows:
             None if self.weight is None else self.weight[which],
             None if self.cluster is None else self.cluster[which],
         )
-
-    def split(self) -> Rows:
-        """Break rows that stand for several into pieces, which resampling can then part."""
-        if self.weight is None or self.cluster is not None:
-            return self
-        pieces = np.ceil(self.weight).clip(0, max(1, 200_000 // len(self.weight))).astype(int)
-        rows = self.take(np.repeat(np.arange(len(pieces)), pieces))
-        weight = np.repeat(self.weight / pieces.clip(1), pieces)
-        return replace(rows, weight=weight, position=range(len(weight)))
 
 
 def _numbered(position: range | np.ndarray) -> np.ndarray:
@@ -101,25 +95,16 @@ class Records:
 
 
 @dataclass(frozen=True)
-class Groups:
-    """A seeded partition of the rows, or of the clusters, into `count` groups."""
-
-    count: int
-    table: np.ndarray
-
-    @staticmethod
-    def deal(units: int, count: int, seed: int) -> Groups:
-        count = min(count, units)
-        return Groups(count, np.random.default_rng(seed).permutation(min(units, 262_139)) % count)
-
-
-@dataclass(frozen=True)
 class Source:
-    """Data that can be passed over again and again, in memory or as Dask partitions."""
+    """Data that can be passed over again and again, in memory or as Dask partitions.
+
+    A row's `cluster`, where it has one, is its place among the `units`.
+    """
 
     parts: Sequence[Any]
     groups: Groups
     features: Callable[[Mapping[str, np.ndarray]], np.ndarray] | None = None
+    units: Units = _PLAIN
 
     @property
     def in_memory(self) -> bool:
@@ -134,7 +119,7 @@ class Source:
         return _total(iter(each(self.parts, self._task(fn, chunk, _total))))
 
     def _task(self, fn: Any, chunk: int, gather: Any) -> Any:
-        return partial(_apply, replace(self, parts=()), fn, chunk, gather)
+        return partial(_apply, replace(self, parts=(), units=_PLAIN), fn, chunk, gather)
 
     def chunks(self, part: Rows | Records, size: int) -> Iterator[Records]:
         length = len(part.position)

@@ -20,7 +20,7 @@ from pyroverma.plan.layout import Layout
 from pyroverma.read.grids import main_effect
 from pyroverma.read.records import Records, Source, add
 from pyroverma.read.schema import Column
-from pyroverma.solve.moments import totals
+from pyroverma.solve.moments import covariance_of_sum, totals
 from pyroverma.solve.table_scoring import TableScorer
 
 _MOST_CELLS = 256
@@ -123,10 +123,10 @@ def _second_pass(
 
 
 def score_tests(
-    probes: Sequence[Probe], scorer: TableScorer, source: Source, order: int, clusters: int
+    probes: Sequence[Probe], scorer: TableScorer, source: Source, order: int
 ) -> list[tuple[Tensor, Tensor]]:
     """Each probe's score, and its covariance under the null."""
-    fitted = []
+    fitted, clusters = [], source.units.listed
     for probe, (sums, cross) in zip(
         probes, source.sum(partial(_first_pass, probes=probes), 1 << 14)
     ):
@@ -140,10 +140,7 @@ def score_tests(
     task = partial(
         _second_pass, probes=fitted, nuisance=scorer.nuisance, order=order, clusters=clusters
     )
-    found = []
-    for score, spread in source.sum(task, min(scorer.chunk(1), 1 << 14)):
-        if clusters:
-            centred = spread - spread.mean(0)
-            spread = centred.T @ centred
-        found.append((score, spread))
-    return found
+    return [
+        (score, covariance_of_sum(spread, source.units) if clusters else spread)
+        for score, spread in source.sum(task, min(scorer.chunk(1), 1 << 14))
+    ]

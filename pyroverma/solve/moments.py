@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pyroverma.read.records import Records
 from pyroverma.solve.weights import WeightSums
+from pyroverma.units import Units
 
 VERMA, OPTIMAL, EQUAL, FIXED = "verma", "optimal", "equal", "fixed"
 
@@ -66,13 +67,19 @@ class Sums(NamedTuple):
         covariance = self.second / weight - mean.unsqueeze(-1) * mean.unsqueeze(-2)
         return Moments(mean, covariance, None if self.gap is None else self.gap / weight)
 
-    def sampling_covariance(self) -> Tensor:
-        """The Wald covariance of the outputs' means, (1, output, output), robust to clusters."""
+    def sampling_covariance(self, units: Units) -> Tensor:
+        """The Wald covariance of the outputs' means, (1, output, output)."""
         moments = self.moments()
         if self.clusters is None:
             return moments.covariance / self.weight
         each = (self.clusters[:, 1:] - self.clusters[:, :1] * moments.mean) / self.weight
-        return (each.T @ each)[None]
+        return covariance_of_sum(each, units)[None]
+
+
+def covariance_of_sum(each: Tensor, units: Units) -> Tensor:
+    """From each unit's totals, (unit, k)."""
+    deviations = torch.from_numpy(units.deviations(each.numpy()))
+    return deviations.T @ deviations
 
 
 def totals(terms: Tensor, member: Tensor, count: int) -> Tensor:

@@ -1,4 +1,4 @@
-"""Which cells without rows a sequence of regressions draws on."""
+"""Which cells without rows a design's regressions draw on."""
 
 import math
 from collections.abc import Iterator, Sequence

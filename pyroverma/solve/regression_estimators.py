@@ -1,4 +1,4 @@
-"""The estimators of a sequence of regressions."""
+"""The estimators of a design of regressions."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -56,7 +56,7 @@ class RegressionEstimators:
         return self.sums.moments()
 
     def wald(self) -> Tensor:
-        return self.sums.sampling_covariance()
+        return self.sums.sampling_covariance(self.source.units)
 
     def welch(self) -> Tensor:
         """Satterthwaite's degrees of freedom, which are few where few rows carry the variance."""
@@ -94,14 +94,18 @@ def solve_regressions(
     options, kind = fitted.fitter.options, fitted.fitter.kind
     expansion = expand(rows)
     scorer = RegressionScorer(
-        design, rows, caps_for(expansion, max(data.rows, 10)) if kind is Kind.ML else {}
+        design,
+        rows,
+        caps_for(expansion, max(data.rows if data.fractional else data.n, 10))
+        if kind is Kind.ML
+        else {},
     )
-    outputs = scorer.blocks(rows, expansion)
+    outputs, listed = scorer.blocks(rows, expansion), source.units.listed
     if fitted.fitter.training.whole:
-        sums = scorer.summed(rows, expansion, outputs, None, source.groups.count, data.units)
+        sums = scorer.summed(rows, expansion, outputs, None, source.groups.count, listed)
     else:
         sums = source.sum(
-            partial(_light(scorer).sums, groups=source.groups.count, clusters=data.units),
+            partial(_light(scorer).sums, groups=source.groups.count, clusters=listed),
             scorer.chunk(),
         )
     lacking = needs(rows, expansion, options)

@@ -1,4 +1,4 @@
-"""One pass over the records, with a sequence of regressions: each record's outputs.
+"""One pass over the records, with regressions: each record's outputs.
 
 outputs: each (estimand, index value); each estimand of each other variant; the directions;
          then the products of residuals that test ordinary independences

@@ -13,6 +13,7 @@ from pyroverma.plan.planning import Plan
 from pyroverma.read.records import Records, Source
 from pyroverma.solve.regression_scoring import RegressionScorer
 from pyroverma.solve.table_scoring import TableScorer
+from pyroverma.units import Units
 
 Scorer = TableScorer | RegressionScorer
 
@@ -39,15 +40,11 @@ class RowReader:
         rows = self._frame(
             lambda r: {"weight": r.weight} | ({} if r.cluster is None else {"unit": r.cluster})
         )
-        weight = rows[["weight"]].to_numpy()
+        weight, units = rows.weight.to_numpy(), self.source.units
         if "unit" not in rows:
-            return self.influence * weight**0.5 / weight.sum()
-        return (
-            pd.DataFrame(self.influence * weight / weight.sum())
-            .groupby(rows.unit.to_numpy())
-            .sum()
-            .to_numpy()
-        )
+            return Units.of(len(rows), counts=weight).scores(self.influence)
+        share = (weight / weight.sum())[:, None] * self.influence
+        return units.deviations(units.of_rows(rows.unit.to_numpy(), weight).totals(share))
 
     def nuisance_values(self) -> pd.DataFrame:
         return self._frame(self._named)
@@ -58,7 +55,9 @@ class RowReader:
     def _frame(self, fn: Callable[[Records], Mapping]) -> pd.DataFrame:
         if not self.source.in_memory:
             raise DataError("Values for each row are not gathered from a Dask DataFrame.")
-        return pd.concat(self.source.map(partial(_table, fn), self.scorer.chunk())).sort_index()
+        return pd.concat(
+            self.source.map(partial(_table, fn), self.scorer.chunk()), ignore_index=True
+        )
 
     def _named(self, records: Records) -> dict[str, Tensor]:
         found, basis = {}, self.plan.basis
@@ -83,6 +82,4 @@ class RowReader:
 
 
 def _table(fn: Callable[[Records], Mapping], records: Records) -> pd.DataFrame:
-    return pd.DataFrame(
-        {name: v.numpy() for name, v in fn(records).items()}, records.position.numpy()
-    )
+    return pd.DataFrame({name: v.numpy() for name, v in fn(records).items()})

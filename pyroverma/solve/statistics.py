@@ -26,6 +26,7 @@ from pyroverma.solve.moments import Sums
 from pyroverma.solve.regression_estimators import RegressionEstimators
 from pyroverma.solve.table_estimators import scorer_for
 from pyroverma.solve.table_scoring import TableScorer
+from pyroverma.units import Units
 
 Statistic = tuple[float, int]  # χ², and its degrees of freedom
 Blocks = Mapping[str, tuple[Column, ...]]
@@ -83,10 +84,8 @@ def of_regressions(found: RegressionEstimators, data: Dataset) -> Statistics:
     design, outputs, mean = found.design, found.outputs, found.moments.mean
     identity, ends = torch.eye(mean.shape[1], dtype=torch.float64), [0, *accumulate(outputs.sizes)]
     # Two rare values that never meet would show a product with no variance at all.
-    steadying = (
-        identity * (torch.arange(len(identity)) >= outputs.usable) * _PRIOR_PAIRS / data.n**2
-    )
-    test = partial(_test, mean, found.wald() + steadying, gap=outputs.gap, clusters=data.units)
+    floor = identity * (torch.arange(len(identity)) >= outputs.usable) * _PRIOR_PAIRS / data.n**2
+    test = partial(_test, mean, found.wald() + floor, gap=outputs.gap, units=found.source.units)
     first = 2 * bool(design.estimands)
     blocks = zip(design.statements.items(), ends[first:], ends[first + 1 :])
     tests = [Test(stated, c, test(identity[start:end])) for (c, stated), start, end in blocks]
@@ -117,9 +116,9 @@ def of_tables_alone(
     scorer, sums = TableScorer(design, fitted.main, bare=True), None
     if design.active:
         scorer = scorer_for(design, fitted.main, fitted.saturated is not None, bare=True)
-        if scorer.whole is None or data.units:
+        if scorer.whole is None or source.units.listed:
             sums = source.sum(
-                partial(scorer.sums, groups=source.groups.count, clusters=data.units),
+                partial(scorer.sums, groups=source.groups.count, clusters=source.units.listed),
                 scorer.chunk(),
             )
     return of_tables(scorer, sums, source, data, blocks, max(design.orders))
@@ -136,7 +135,7 @@ def of_tables(
 ) -> Statistics:
     """`nested` says that the tables obey the constraints, so that the rows must speak."""
     design, factors = scorer.design, scorer.design.factorisation
-    kernels, joint, kernel_notes = _test_kernels(scorer, sums, data, order, nested)
+    kernels, joint, kernel_notes = _test_kernels(scorer, sums, source.units, data.n, order, nested)
     ordinary, ordinary_notes = _test_ordinary(scorer, source, data, blocks, order)
     results = dict.fromkeys(design.left_out, (0.0, 0)) | kernels | ordinary
     notes = [f"Not tested: {what}." for what in factors.left_out] + kernel_notes + ordinary_notes
@@ -149,7 +148,7 @@ def of_tables(
     # Each vertex's independence is orthogonal to the others, and to the kernels' constraints.
     parts = [joint, *ordinary.values()]
     if sums and len(design.candidates) > 1 and (design.left_out or not factors.complete):
-        index = _test_index(scorer, sums, data)
+        index = _test_index(scorer, sums, source.units)
         tests.append(Test(IndexInvariance(factors.index), None, index))
         parts = parts if any(df for _, df in parts) else [index]
     complete = factors.complete and not factors.left_out and all(t.statistic[1] for t in tests)
@@ -158,13 +157,13 @@ def of_tables(
 
 
 def _test_kernels(
-    scorer: TableScorer, sums: Sums | None, data: Dataset, order: int, nested: bool
+    scorer: TableScorer, sums: Sums | None, units: Units, n: float, order: int, nested: bool
 ) -> tuple[dict[Invariance, Statistic], Statistic, list[str]]:
     """The constraints that give directions: each alone, and all jointly."""
     design = scorer.design
     if not design.active:
         return {}, (0.0, 0), []
-    mean, covariance, gap = _direction_moments(scorer, sums, data, nested)
+    mean, covariance, gap = _direction_moments(scorer, sums, units, n, nested)
     identity = torch.eye(mean.shape[-1], dtype=torch.float64)
     used = design.entry[design.targets :] <= max(order, 1)
     owner = design.owner[design.targets :]
@@ -173,7 +172,7 @@ def _test_kernels(
         directions = (
             _well_supported(covariance, identity[chosen], gap) if nested else identity[chosen]
         )
-        return _test(mean, covariance, directions, gap, data.units)
+        return _test(mean, covariance, directions, gap, units)
 
     each = {d.invariance: test(used & (owner == i)) for i, (d, _) in enumerate(design.active)}
     joint = next(iter(each.values())) if len(each) == 1 else test(used)
@@ -209,33 +208,33 @@ def _test_ordinary(
     if not probes:
         return {}, []
     features = order + bool(basis and not basis.has_mean)  # the outcome itself comes first
-    scores = score_tests(list(probes.values()), scorer, source, features, data.units)
+    scores = score_tests(list(probes.values()), scorer, source, features)
     found = {}
     for c, (score, spread) in zip(probes, scores):
         # Centring leaves rounding error in the cells that it empties.
         live = spread.diagonal() > 1e-9 * min(data.n, 1.0)
         directions = torch.eye(len(score), dtype=torch.float64)[live]
-        found[c] = _test(score, spread, directions, None, data.units)
+        found[c] = _test(score, spread, directions, None, source.units)
     coarse = listing(p.vertex for p in probes.values() if p.crossed is None)
     return found, [f"The independences of {coarse} were tested by main effects only."] * bool(
         coarse
     )
 
 
-def _test_index(scorer: TableScorer, sums: Sums, data: Dataset) -> Statistic:
+def _test_index(scorer: TableScorer, sums: Sums, units: Units) -> Statistic:
     design, moments = scorer.design, sums.moments()
     gap = scorer.whole.moments().gap if scorer.whole else moments.gap
     differences = mixing.equal(design, moments.mean.shape[1], None)[1][: design.primary].flatten(
         0, 1
     )
-    return _test(moments.mean, sums.sampling_covariance(), differences, gap, data.units)
+    return _test(moments.mean, sums.sampling_covariance(units), differences, gap, units)
 
 
 def _direction_moments(
-    scorer: TableScorer, sums: Sums | None, data: Dataset, nested: bool
+    scorer: TableScorer, sums: Sums | None, units: Units, n: float, nested: bool
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     design, stage = scorer.design, scorer.whole
-    if stage is not None and not data.units and not nested:
+    if stage is not None and not units.listed and not nested:
         assert isinstance(scorer.nuisance, Saturated)
         mass, own = stage.linear.law.row_mass, slice(design.targets, None)
         assert mass is not None
@@ -244,7 +243,7 @@ def _direction_moments(
         ]
         present = mass[0] > 0
         return (
-            stage.linear.values[0, present, own] * (data.n * mass[0, present, None]).sqrt(),
+            stage.linear.values[0, present, own] * (n * mass[0, present, None]).sqrt(),
             covariance[present],
             None if stage.gap is None else stage.gap[0, present, own, own],
         )
@@ -252,24 +251,25 @@ def _direction_moments(
     start = design.targets + len(design.contrasts) * len(design.orders)
     own = slice(start, start + len(design.entry) - design.targets)
     moments = sums.moments()
-    gap, covariance = moments.gap, sums.sampling_covariance()
+    gap, covariance = moments.gap, sums.sampling_covariance(units)
     if stage is not None:
         whole = stage.moments()
-        gap, covariance = whole.gap, covariance if data.units else whole.covariance / data.n
+        gap, covariance = whole.gap, covariance if units.listed else whole.covariance / n
     return moments.mean[0, own], covariance[0, own, own], None if gap is None else gap[0, own, own]
 
 
 def _test(
-    mean: Tensor, covariance: Tensor, directions: Tensor, gap: Tensor | None, clusters: int
+    mean: Tensor, covariance: Tensor, directions: Tensor, gap: Tensor | None, units: Units
 ) -> Statistic:
     if not len(directions):
         return 0.0, 0
     statistics, ranks = chi_square(mean, covariance, directions, gap)
     statistic, df = float(statistics.sum()), int(ranks.sum())
-    if not clusters or not df:
+    if math.isinf(units.df) or not df:
         return statistic, df
-    if clusters <= df + 1:
+    if units.df <= df:
         return 0.0, 0
-    # Hotelling's F for a covariance from few clusters, put back on the χ² scale.
-    p = special.fdtrc(df, clusters - df, statistic * (clusters - df) / (clusters * df))
+    # Hotelling's F for a covariance from few units, put back on the χ² scale.
+    spare = units.df - df + 1
+    p = special.fdtrc(df, spare, statistic * spare / (units.df * df))
     return float(special.chdtri(df, max(p, math.ulp(1e-300)))), df

@@ -42,7 +42,7 @@ class TableEstimators:
         """The outputs' sampling covariance. Sparse rows show less of it than the nested fit."""
         if self.fitted.nested and self.sums.clusters is None:
             return self.moments.covariance / self.sums.weight
-        return self.sums.sampling_covariance()
+        return self.sums.sampling_covariance(self.source.units)
 
     def refit(self, multipliers: Tensor) -> tuple[Tensor, int]:
         """Each resample's estimates, and how many of the resamples emptied a cell."""
@@ -122,9 +122,10 @@ def solve_tables(
 ) -> TableEstimators:
     design = _regularised(design, fitted, data)
     whole = fitted.saturated is not None or fitted.nested
-    scorer = scorer_for(design, fitted.main, whole, bare=not fitted.saturated or data.units > 0)
+    listed = source.units.listed
+    scorer = scorer_for(design, fitted.main, whole, bare=not fitted.saturated or listed > 0)
     sums = source.sum(
-        partial(scorer.sums, groups=source.groups.count, clusters=data.units), scorer.chunk()
+        partial(scorer.sums, groups=source.groups.count, clusters=listed), scorer.chunk()
     )
     moments = scorer.whole.moments() if scorer.whole else sums.moments()
     if fitted.nested:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,8 +24,15 @@ class Units:
     weight: np.ndarray  # (row,): counts as they are, sampling weights with mean 1
     member: np.ndarray  # (row,): its unit, numbered from 0
     stratum: np.ndarray  # (unit,): numbered from 0
+    copies: np.ndarray  # (unit,): how many it stands for, which only counts make other than 1
     counted: bool = False
     clustered: bool = False
+
+    @staticmethod
+    def people(n: float) -> Units:
+        """So many independent people of equal weight, with no array of that length."""
+        size, first = np.array([float(n)]), np.zeros(1, np.int64)
+        return Units(size, first, first, size, counted=True)
 
     @staticmethod
     def of(
@@ -52,14 +59,22 @@ class Units:
                 layer * n + _codes(cluster, n, "clusters"), return_inverse=True
             )
             stratum = pairs // max(n, 1)
-        units = Units(weight, member, stratum, counts is not None, cluster is not None)
-        if units.df < 1:
-            kind = "cluster" if units.clustered else "row"
+        copies = np.ones(len(stratum))
+        if counts is not None:
+            copies = weight if cluster is None else np.sign(np.bincount(member, weight))
+        return Units(
+            weight, member, stratum, copies, counts is not None, cluster is not None
+        ).checked()
+
+    def checked(self, name: str = "") -> Units:
+        """Itself, if it has enough units for a variance. `name` is the column that gives them."""
+        if self.df < 1:
+            kind = "cluster" if self.clustered else "row"
             raise DataError(
-                f"There is one {kind}{' in each stratum' * (strata is not None)}, and an interval "
-                "needs several."
+                f"There is one {kind}{f' of {name}' * bool(name)}"
+                f"{' in each stratum' * (self.strata > 1)}, and an interval needs several {kind}s."
             )
-        return units
+        return self
 
     @property
     def n(self) -> float:
@@ -67,27 +82,33 @@ class Units:
         return float(self.weight.sum()) if self.counted else len(self.weight)
 
     @cached_property
-    def copies(self) -> np.ndarray:
-        """(unit,): how many independent units each stands for. Only counts make it other than 1."""
-        if self.counted and not self.clustered:
-            return self.weight
-        if self.counted:
-            return (self.totals(self.weight) > 0).astype(float)
-        return np.ones(len(self.stratum))
+    def present(self) -> np.ndarray:
+        """(unit,): `copies`, but 0 for a unit that was sampled and has no row of any weight."""
+        return self.copies * (self.totals(self.weight) > 0)
 
     @property
     def count(self) -> int:
         """The number of independent units."""
-        return round(float(self.copies.sum()))
+        return round(float(self.present.sum()))
 
     @cached_property
     def strata(self) -> int:
-        return int(np.count_nonzero(np.bincount(self.stratum, self.copies)))
+        return int(np.count_nonzero(np.bincount(self.stratum, self.present)))
 
     @property
     def df(self) -> float:
         """The degrees of freedom of a variance: units less strata, or infinite for plain rows."""
         return float(self.count - self.strata) if self.clustered or self.strata > 1 else math.inf
+
+    @property
+    def listed(self) -> int:
+        """How many units' totals a variance needs. For counted people it needs moments alone."""
+        plain = self.counted and not self.clustered and self.strata <= 1
+        return 0 if plain else len(self.stratum)
+
+    def of_rows(self, member: np.ndarray, weight: np.ndarray) -> Units:
+        """The same units, for other rows that belong to them."""
+        return replace(self, weight=weight, member=member, clustered=True)
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """(row, …) values summed within each unit."""
@@ -102,7 +123,7 @@ class Units:
             code = np.full(len(self.stratum), np.inf)
             np.minimum.at(code, self.member, np.asarray(balance, float))
         chance = np.random.default_rng(seed).random(len(code))
-        order = np.lexsort([chance, self.stratum, code, self.totals(self.weight) == 0])
+        order = np.lexsort([chance, self.stratum, code, self.present == 0])
         fold = np.empty(len(code), np.int64)
         fold[order] = np.arange(len(code)) % k
         return fold[self.member]
@@ -115,23 +136,26 @@ class Units:
         return self.deviations(self.totals(share[:, None] * (influence - share @ influence)))
 
     def deviations(self, totals: np.ndarray) -> np.ndarray:
-        """`scores`, from each unit's (unit, k) share of sums that are zero.
+        """(unit, k) totals, centred and scaled so that cross-products give their sum's covariance.
 
         A unit alone in its stratum is compared with the whole sample, which errs on the wide side.
         """
+        stratum = self.stratum
+        size = np.bincount(stratum, self.copies)
+        several = size > 1
+        mean = _sums(stratum, totals, len(size)) / size.clip(1)[:, None]
+        mean[~several] = totals.sum(0) / size.sum()
         root = np.sqrt(self.copies)[:, None]
         each = np.divide(totals, root, out=np.zeros(totals.shape), where=root > 0)
+        each -= root * mean[stratum]
         if math.isinf(self.df):
             return each
-        size = np.bincount(self.stratum, self.copies)
-        several = size > 1
-        mean = _sums(self.stratum, totals, len(size)) * (several / size.clip(1))[:, None]
-        correction = np.sqrt(np.divide(size, size - 1, out=np.ones(len(size)), where=several))
-        return (each - root * mean[self.stratum]) * correction[self.stratum, None]
+        correction = np.divide(size, size - 1, out=np.ones(len(size)), where=several)
+        return each * np.sqrt(correction)[stratum, None]
 
 
 def _sums(code: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
-    flat = values.reshape(len(values), -1)
+    flat = values.reshape(len(values), math.prod(values.shape[1:]))
     total = np.empty((size, flat.shape[1]))
     for j in range(flat.shape[1]):
         total[:, j] = np.bincount(code, flat[:, j], size)
