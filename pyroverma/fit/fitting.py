@@ -41,7 +41,7 @@ def fit(plan: Plan, data: Dataset) -> Fits:
     rows, source, even = _sources(plan, data)
     design = plan.designs[Purpose.EFFICIENT]
     if isinstance(design, RegressionDesign):
-        seen = Training.of(source, data, options, crossed=kind is Kind.ML)
+        seen = Training.of(source, data, options, kind is Kind.ML, _so_far(plan))
         return Fits(
             rows,
             source,
@@ -78,7 +78,7 @@ def _fit_tables(plan: Plan, layout: Layout, source: Source, data: Dataset) -> Fi
         fitted = table_fits.fit_glm(layout, source, options.models, data.rows)
     else:
         fitted = table_fits.fit_ml(
-            layout, Training.of(source, data, options, crossed=True), options
+            layout, Training.of(source, data, options, True, _so_far(plan)), options
         )
     return table_fits.guarded(fitted, source, options)
 
@@ -90,7 +90,7 @@ def _sources(plan: Plan, data: Dataset) -> tuple[Source, Source, bool]:
         data.parts, Groups.deal(1, 1, 0), features, _units(data, options.cluster)
     )
     if kind is Kind.ML and data.rows <= training.MOST_TRAINING_ROWS:
-        keys = _sort_keys(plan, data)
+        keys = _sort_keys(plan)
         rows, source = people.in_order(rows, bool(options.counts), keys)
     elif options.counts and rows.in_memory and not rows.units.clustered and _resamples(plan):
         source = people.one_to_a_row(rows)
@@ -119,11 +119,19 @@ def _resamples(plan: Plan) -> bool:
     return bool(plan.estimands) and (plan.options.inference != "wald" or chooses)
 
 
-def _sort_keys(plan: Plan, data: Dataset) -> list[list[str]]:
+def _so_far(plan: Plan) -> list[Column]:
+    """The columns that decide the folds. What follows the outcome must not move its estimate."""
+    later = plan.graph.descendants(plan.outcome) - {plan.outcome} if plan.outcome else set()
+    vertices = (v for v in plan.graph.vertices if v not in later)
+    found = (*plan.covariates, *(c for v in vertices for c in plan.blocks[v]))
+    return list({c.name: c for c in found}.values())
+
+
+def _sort_keys(plan: Plan) -> list[list[str]]:
     """The baseline comes first and the outcome last, so that it hardly decides a row's fold."""
     baseline = [c.name for c in plan.covariates if not c.discrete]
     outcome = [c.name for c in plan.blocks.get(plan.outcome or "", ())]
-    return [baseline, [c for c in data.columns if c not in (*baseline, *outcome)], outcome]
+    return [baseline, [c.name for c in _so_far(plan) if c.name not in baseline + outcome], outcome]
 
 
 def _columns_read(plan: Plan, data: Dataset) -> list[Column]:

@@ -39,7 +39,7 @@ class Folds:
         clustered = units.clustered
         unit = None if records.cluster is None else records.cluster.numpy()
         strata = units.stratum[unit] if units.strata > 1 else None
-        unit = unit if clustered else _copies(records)
+        unit = unit if clustered else _copies(records, columns)
         units = Units.of(len(records), cluster=unit, strata=strata)
         size = units.count
         usual = int(np.clip(1 + _UNITS_LEARNT_FROM // size, 2, _MOST_FOLDS))
@@ -67,13 +67,13 @@ class Folds:
         return np.minimum(nearest, len(self.member) - 1)
 
 
-def _copies(records: Records) -> np.ndarray | None:
+def _copies(records: Records, columns: Sequence[Column]) -> np.ndarray | None:
     """A number for each row, shared by rows that are too alike to be different people.
 
     A resampled table has such copies, and one would give the other away. Equal rows are taken for
     copies if chance would not put even one person at their three rarest values.
     """
-    frame = pd.DataFrame({name: values.numpy() for name, values in records.columns.items()})
+    frame = pd.DataFrame({c.name: records.columns[c.name].numpy() for c in columns})
     kind = pd.factorize(pd.util.hash_pandas_object(frame, index=False))[0]
     if kind.max() == len(kind) - 1:
         return None

@@ -1,7 +1,7 @@
 """The rows that learners are trained on, gathered in one place."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,11 +29,18 @@ class Training:
     whole: bool
 
     @staticmethod
-    def of(source: Source, data: Dataset, options: Options, crossed: bool) -> "Training":
+    def of(
+        source: Source,
+        data: Dataset,
+        options: Options,
+        crossed: bool,
+        columns: Sequence[Column] = (),
+    ) -> "Training":
+        """`columns` are those that decide the folds; by default, all."""
         tallied = isinstance(source.parts[0], Records)  # into cells, which stand for every row
         whole = tallied or data.rows <= MOST_TRAINING_ROWS
         records = source.subsample(1.0 if whole else MOST_TRAINING_ROWS / data.rows, options.seed)
-        columns = list(data.columns.values())
+        columns = columns or list(data.columns.values())
         folds = Folds.deal(records, source.units, columns, options) if crossed else None
         return Training(records, folds, data.rows, whole)
 
