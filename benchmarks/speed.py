@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks import learning, peers, scale
+from benchmarks import drawing, learning, peers, scale
 from benchmarks import monte_carlo as mc
 
 PARTS = {
@@ -14,6 +14,7 @@ PARTS = {
         scale.sampling,
         scale.exact_grid,
         scale.many_vertices,
+        drawing.graph_over_time,
         scale.learners,
         scale.cluster,
         learning.adjustment,

@@ -34,6 +34,7 @@ class ADMG(MixedGraph):
 
     exposures: tuple[str, ...] = ()
     outcomes: tuple[str, ...] = ()
+    _written: Template | None = None  # what it was unrolled from, over too many visits to draw
 
     @staticmethod
     def parse(text: str, visits: int | None = None) -> ADMG:
@@ -44,7 +45,8 @@ class ADMG(MixedGraph):
 
         :param visits: a statement that names `X[t]` holds for t = 1 to `visits`.
         """
-        return _projected(notation.parse(text, visits))
+        graph = _projected(notation.parse(text, visits))
+        return _drawn_as(graph, notation.parse_template(text), visits) if visits else graph
 
     @staticmethod
     def from_networkx(graph: nx.DiGraph, latent: str | Iterable[Any] = ()) -> ADMG:
@@ -68,10 +70,11 @@ class ADMG(MixedGraph):
         return as_svg(self.plot())
 
     def plot(self) -> Figure:
-        """Draw the graph. Fixed vertices are boxes."""
+        """Draw the graph. Fixed vertices are boxes. One over many visits is drawn as a template."""
         from pyroverma.drawing.graphs import draw_graph
+        from pyroverma.drawing.templates import draw_template
 
-        return draw_graph(self)
+        return draw_template(self._written) if self._written else draw_graph(self)
 
     def intrinsic_sets(self) -> list[frozenset[str]]:
         """The districts of every graph that fixing can reach."""
@@ -109,6 +112,12 @@ def _projected(drawn: sketch.Sketch) -> ADMG:
     return graph
 
 
+def _drawn_as(graph: ADMG, template: Template, visits: int) -> ADMG:
+    if visits > 2 and any(term.repeats for term in template.terms):
+        object.__setattr__(graph, "_written", template)
+    return graph
+
+
 def as_graph(source: GraphSource, visits: int | None = None) -> ADMG:
     """The ADMG of a model, an ADMG, graph text, a path to such text or a networkx graph."""
     if isinstance(source, str | os.PathLike):
@@ -133,7 +142,7 @@ def as_template(source: GraphSource) -> Template:
 
 
 def unroll(template: Template, numbers: Sequence[int]) -> ADMG:
-    return _projected(template.unrolled(numbers))
+    return _drawn_as(_projected(template.unrolled(numbers)), template, len(numbers))
 
 
 def _text(source: str | os.PathLike[str]) -> str:

@@ -25,6 +25,7 @@ from pyroverma.cli.flags import (
 )
 from pyroverma.errors import OptionError
 
+_MOST_LISTED = 12  # visits, past which a graph's constraints only repeat, and take long to find
 app = typer.Typer(
     help="Causal effects under hidden variables, made more precise by Verma constraints.",
     add_completion=False,
@@ -101,6 +102,15 @@ def _describe(source: Any, treatment: str | None, outcome: str | None) -> None:
     print("\n".join(lines))
 
 
+def _describe_template(template: Any, plot: Path | None) -> None:
+    if plot:
+        from pyroverma.drawing.figures import save
+        from pyroverma.drawing.templates import draw_template
+
+        save(draw_template(template), plot)
+    print(f"Graph: {template}\nFor its constraints, give --visits of at most {_MOST_LISTED}.")
+
+
 @app.command()
 def graph(
     model: Model = None,
@@ -114,8 +124,14 @@ def graph(
     plot: Annotated[Path | None, Option(help="Draw the graph to a .png, .svg or .pdf.")] = None,
 ) -> None:
     """Show a graph, its constraints and, for an effect, the identifying formula."""
+    from pyroverma.admg import as_template
+
     if (treatment is None) != (outcome is None):
         raise OptionError("Give both --treatment and --outcome, or neither.")
+    if graph and not (model or param or latent or treatment or dagitty):
+        template = as_template(inputs.graph_file(graph) or graph)
+        if any(t.repeats for t in template.terms) and visits not in range(_MOST_LISTED + 1):
+            return _describe_template(template, plot)
     source = inputs.source(model, graph, inputs.settings("--param", param), latent, visits)
     admg = getattr(source, "admg", source)
     if plot:

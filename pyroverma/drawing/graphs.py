@@ -1,34 +1,24 @@
 """Graphs in layers from left to right, with edges bent around the vertices."""
 
-import textwrap
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import networkx as nx
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
+from matplotlib.patches import FancyArrowPatch
 
 from pyroverma.drawing.figures import BLUE, GREY, RED, Picture, literal
+from pyroverma.drawing.nodes import CHARACTER, draw_vertex, half_size, lines_of
+from pyroverma.drawing.templates import draw_template, folded
 from pyroverma.graph.mixed import MixedGraph, visits_of
 
 _BENDS = (0.0, 0.15, -0.15, 0.3, -0.3, 0.45, -0.45, 0.6, -0.6)
 _CROWDED = 40  # edges, past which each is drawn faintly
-_CHARACTER, _LINE, _GAP, _ROW = 0.09, 0.19, 0.65, 0.95  # inches
+_GAP, _ROW = 0.65, 0.95  # inches
+Places = dict[str, np.ndarray]
 
 
-def _label(name: str) -> list[str]:
-    return textwrap.wrap(name, 14, break_long_words=len(name) > 22) or [name]
-
-
-def _half_size(name: str) -> np.ndarray:
-    lines = _label(name)
-    return np.array(
-        [max(0.21, _CHARACTER * max(map(len, lines)) / 2 + 0.12), 0.115 + _LINE * len(lines) / 2]
-    )
-
-
-def _by_visit(graph: MixedGraph, visit: Mapping[str, int]) -> dict[str, np.ndarray]:
+def _by_visit(graph: MixedGraph, visit: Mapping[str, int], half: Places) -> Places:
     """Time runs from left to right, and each repeated variable keeps a row of its own."""
     stems = list(dict.fromkeys(v.rstrip("0123456789") for v in graph.vertices if v in visit))
     before = graph.ancestors([v for v in visit if visit[v] == min(visit.values())])
@@ -49,15 +39,15 @@ def _by_visit(graph: MixedGraph, visit: Mapping[str, int]) -> dict[str, np.ndarr
                 if v in visit
                 else (len(stems) - 1) / 2 + (-1) ** i * 1.1 * ((i + 1) // 2)
             )
-            place[v] = np.array([x + _half_size(v)[0], -row * _ROW * 1.2])
-            x += _half_size(v)[0] + (0.25 if v in visit else _GAP)
+            place[v] = np.array([x + half[v][0], -row * _ROW * 1.2])
+            x += half[v][0] + (0.25 if v in visit else _GAP)
         x += _GAP + 0.2
     return place
 
 
-def positions(graph: MixedGraph) -> dict[str, np.ndarray]:
+def positions(graph: MixedGraph, half: Places) -> Places:
     if visit := visits_of(graph):
-        return _by_visit(graph, visit)
+        return _by_visit(graph, visit, half)
     dag = nx.DiGraph(list(graph.directed))
     dag.add_nodes_from(graph.vertices)
     depth = {v: i for i, layer in enumerate(nx.topological_generations(dag)) for v in layer}
@@ -69,10 +59,10 @@ def positions(graph: MixedGraph) -> dict[str, np.ndarray]:
     for i in sorted(set(depth.values())):
         layer = [v for v in graph.vertices if depth[v] == i]
         layer.sort(key=lambda v: np.mean([place[p][1] for p in graph.parents[v]] or [9.0]))
-        half = max(_half_size(v)[0] for v in layer)
+        widest = max(half[v][0] for v in layer)
         for k, v in enumerate(layer):
-            place[v] = np.array([x + half, (k - (len(layer) - 1) / 2) * _ROW])
-        x += 2 * half + _GAP
+            place[v] = np.array([x + widest, (k - (len(layer) - 1) / 2) * _ROW])
+        x += 2 * widest + _GAP
     return place
 
 
@@ -84,7 +74,7 @@ def _curve(a: np.ndarray, b: np.ndarray, bend: float) -> np.ndarray:
 
 
 def _route(
-    graph: MixedGraph, place: dict[str, np.ndarray]
+    graph: MixedGraph, place: Places, half: Places
 ) -> list[tuple[str, str, bool, float, np.ndarray]]:
     """For each edge, the least bend that clears the other vertices and the edges so far."""
     edges = [(a, b, False) for a, b in sorted(graph.directed)]
@@ -94,7 +84,7 @@ def _route(
     for a, b, both in edges:
         others = [v for v in graph.vertices if v not in (a, b)]
         centres = np.array([place[v] for v in others]).reshape(-1, 1, 2)
-        halves = np.array([_half_size(v) + 0.1 for v in others]).reshape(-1, 1, 2)
+        halves = np.array([half[v] + 0.1 for v in others]).reshape(-1, 1, 2)
         drawn = np.concatenate([np.full((1, 2), 1e9), *(r[4][6:-6] for r in routes)])[:, None]
         costs = []
         for bend in _BENDS:
@@ -110,25 +100,39 @@ def _route(
 
 
 def draw_graph(
-    graph: MixedGraph, latent: Collection[str] = (), title: str = "", like: MixedGraph | None = None
+    graph: MixedGraph,
+    latent: Collection[str] = (),
+    title: str = "",
+    like: MixedGraph | None = None,
+    name: Callable[[str], str] = str,
 ) -> Figure:
-    """`like` lends its layout, so that a graph after fixing lines up with the graph before."""
-    place = positions(like or graph)
-    routes = _route(graph, place)
+    """`like` lends its layout, so that a graph after fixing lines up with the graph before.
+
+    `name` gives a vertex's label.
+    """
+    if like is None and (template := folded(graph, latent)):
+        return draw_template(template, name, note="an edge that any visit has is drawn for all")
+    lines = {v: lines_of(name(v)) for v in (like or graph).vertices}
+    half = {v: half_size(own) for v, own in lines.items()}
+    place = positions(like or graph, half)
+    routes = _route(graph, place, half)
     points = np.concatenate(
         [
             *(r[4] for r in routes),
-            *([place[v] - _half_size(v), place[v] + _half_size(v)] for v in place),
+            *([place[v] - half[v], place[v] + half[v]] for v in place),
         ]
     )
     low, high = points.min(0) - 0.12, points.max(0) + np.array([0.12, 0.42 if title else 0.12])
-    high[0] = max(high[0], low[0] + _CHARACTER * len(title))
+    high[0] = max(high[0], low[0] + CHARACTER * len(title))
     figure = Picture(figsize=tuple(high - low))
     axes = figure.add_axes((0, 0, 1, 1), xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     axes.axis("off")
     if title:
         axes.text(low[0] + 0.1, high[1] - 0.08, literal(title), va="top", size=10, color=GREY)
-    boxes = {v: _vertex(axes, v, place[v], v in graph.fixed, v in latent) for v in graph.vertices}
+    boxes = {
+        v: draw_vertex(axes, lines[v], place[v], half[v], v in graph.fixed, v in latent)
+        for v in graph.vertices
+    }
     for a, b, both, bend, _ in routes:
         arrow = FancyArrowPatch(
             tuple(place[a]),
@@ -146,36 +150,18 @@ def draw_graph(
     return figure
 
 
-def _vertex(axes: Any, name: str, centre: np.ndarray, fixed: bool, hidden: bool) -> FancyBboxPatch:
-    half = _half_size(name)
-    box = FancyBboxPatch(
-        tuple(centre - half),
-        2 * half[0],
-        2 * half[1],
-        boxstyle="square,pad=0" if fixed else "round,pad=0,rounding_size=0.21",
-        facecolor="#e4e4e4" if fixed else "white",
-        edgecolor=GREY if hidden else "black",
-        linestyle="--" if hidden else "-",
-        zorder=2,
-    )
-    axes.add_patch(box)
-    text = literal("\n".join(_label(name)))
-    axes.text(
-        *centre,
-        text,
-        ha="center",
-        va="center_baseline" if "\n" not in text else "center",
-        size=10,
-        zorder=3,
-    )
-    return box
-
-
-def draw_fixings(graph: MixedGraph, vertices: Sequence[str]) -> list[Figure]:
+def draw_fixings(
+    graph: MixedGraph, vertices: Sequence[str], name: Callable[[str], str] = str
+) -> list[Figure]:
     """The graph after each fixing in turn."""
     order = graph.fixing_sequence(vertices)
     steps = (order[: i + 1] for i in range(len(order)))
     return [
-        draw_graph(graph.fix(*step), title=f"after fixing {', '.join(step)}", like=graph)
+        draw_graph(
+            graph.fix(*step),
+            title=f"after fixing {', '.join(map(name, step))}",
+            like=graph,
+            name=name,
+        )
         for step in steps
     ]

@@ -29,7 +29,7 @@ class Label:
             return Label(given)
         if not isinstance(given, Mapping):
             raise OptionError(
-                f"The label of {name} is text, or has the keys label, unit and levels: not {given!r}."
+                f"The label of {name} is text, or has label, unit and levels: not {given!r}."
             )
         for key in given.keys() - _PARTS:
             raise OptionError(f"The label of {name} has no key {key!r}. {suggest(key, _PARTS)}")
