@@ -17,6 +17,7 @@ from pyroverma.graph.identify import Intervention
 from pyroverma.graph.mixed import Names
 from pyroverma.plan.routing import plan, plan_checks
 from pyroverma.present.assembly import Analysis, Presented, gathered, present
+from pyroverma.present.labels import Labels
 from pyroverma.present.results import Estimates, key_of
 from pyroverma.quantify.inference import quantify
 from pyroverma.read import subgroups
@@ -37,14 +38,16 @@ def answer_table(
     question = ask(as_graph(source), treatment, outcome, options)
     by_outcome = len(question.outcomes) > 1 or isinstance(outcome, list | tuple)
     groups: list[tuple[Mapping[str, Any], Presented]] = []
-    refused = {}
-    for subgroup, rows in subgroups.split(as_frame(data), options):
+    refused, frame = {}, as_frame(data)
+    known = [*frame.columns, *question.graph.vertices, *getattr(source, "latent", ())]
+    labels = Labels.of(options.labels, getattr(frame, "attrs", None), known)
+    for subgroup, rows in subgroups.split(frame, options):
         where = "Where " + ", ".join(f"{name} = {value}" for name, value in subgroup.items())
         try:
             asked = question.within(subgroup)
             table = read(asked, rows)
             analyses = [analyse(asked, table, y, everything) for y in asked.outcomes]
-            groups.append((subgroup, present(asked, analyses, everything, by_outcome)))
+            groups.append((subgroup, present(asked, analyses, everything, by_outcome, labels)))
         except DataError as error:
             if not subgroup or isinstance(error, OptionError):
                 raise

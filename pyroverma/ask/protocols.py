@@ -4,6 +4,8 @@ A protocol needs no memory of its own. What it must know of the past can be read
 visits of the treatment that it has itself assigned, so at each visit it is a plain `Rule`.
 """
 
+import re
+import typing
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -303,22 +305,40 @@ def _as_written(
     return rules.called(rule, written)
 
 
-def in_words(policy: Policy, label: Callable[[str], str] = str) -> str:
-    """A policy as a protocol would state it. `label` gives a variable's name in print.
+class Names(typing.Protocol):
+    """The user's words for a column, and for one of its values."""
+
+    def name(self, column: Any) -> str: ...
+
+    def level(self, column: Any, value: Any) -> str: ...
+
+
+def in_words(policy: Policy, names: Names | None = None) -> str:
+    """A policy as a protocol would state it.
 
     >>> in_words({"test[t]": every(1), "drug[t]": 0, "drug3": 1})
     'test: given at every visit. drug: 0 at every visit. drug at visit 3, instead: 1.'
     """
     repeated = [v for v, lag in map(reference, policy) if lag is not None]
-    sentences = []
+    sentences, label = [], names.name if names else str
     for key, setting in policy.items():
         variable, lag = reference(key)
         subject = label(variable)
         for other in repeated:
             if lag is None and (visit := visit_in(key, other)) is not None:
                 subject = f"{label(other)} at visit {visit}, instead"
-        sentences.append(f"{subject}: {_said(setting, key, lag is not None)}.")
+        if not isinstance(setting, Rule | Protocol):
+            said = _said(names.level(variable, setting) if names else setting, key, lag is not None)
+        else:
+            said = _relabelled(_said(setting, key, lag is not None), setting.reads, label)
+        sentences.append(f"{subject}: {said}.")
     return " ".join(sentences) or "The natural course: no treatment is changed."
+
+
+def _relabelled(words: str, reads: Iterable[str], label: Callable[[str], str]) -> str:
+    variables = sorted({reference(v).variable for v in reads} - {VISIT}, key=len, reverse=True)
+    pattern = rf"(?<!\w)(?:{'|'.join(map(re.escape, variables))})(?!\w)"
+    return re.sub(pattern, lambda found: label(found[0]), words) if variables else words
 
 
 def _said(setting: Any, key: str, repeated: bool) -> str:

@@ -1,7 +1,7 @@
 """Figures of estimates, risk curves, balance and weights."""
 
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import cycle
 from typing import Any
 
@@ -49,7 +49,7 @@ def draw_forest(
     return figure
 
 
-def draw_curves(table: pd.DataFrame) -> Figure:
+def draw_curves(table: pd.DataFrame, label: Callable[[str], str] = str) -> Figure:
     """Each curve with its pointwise intervals as bars, and its simultaneous band shaded."""
     figure, outcomes = blank(6.0, 4.0), list(table.outcome.unique())
     axes, lines = figure.subplots(), {}
@@ -61,7 +61,11 @@ def draw_curves(table: pd.DataFrame) -> Figure:
         axes.fill_between(x, rows.band_low, rows.band_high, color=colour, alpha=0.15, linewidth=0)
         axes.vlines(x, rows.ci_low, rows.ci_high, color=colour, linewidth=1.5)
         lines[_wrapped(name)] = axes.plot(x, rows.estimate, "o-", color=colour, markersize=4)[0]
-    axes.set_xticks(range(len(outcomes)), map(literal, outcomes), rotation=45 * (len(outcomes) > 6))
+    axes.set_xticks(
+        range(len(outcomes)),
+        [literal(label(y)) for y in outcomes],
+        rotation=45 * (len(outcomes) > 6),
+    )
     axes.set(ylabel="risk", ylim=(0, None))
     axes.set_title("Bars: 95% intervals. Shaded: a band for the whole curve.", size=9, color=GREY)
     # A legend drops a label that starts with an underscore.
@@ -71,11 +75,11 @@ def draw_curves(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def draw_balance(table: pd.DataFrame) -> Figure:
+def draw_balance(table: pd.DataFrame, label: Callable[[str], str] = str) -> Figure:
     """The covariates that differ most."""
     several = table.treatment.nunique() > 1
     table = table.loc[table[["before", "after"]].abs().max(axis=1).nlargest(_MOST_BALANCED).index]
-    names = [f"{t}: {c}" if several else c for t, c in zip(table.treatment, table.covariate)]
+    names = [f"{label(t)}: " * several + label(c) for t, c in zip(table.treatment, table.covariate)]
     figure, rows = blank(6.0, 1.4 + 0.22 * len(table)), range(len(table))
     axes = figure.subplots()
     axes.axvspan(-0.1, 0.1, color=GREY, alpha=0.12, linewidth=0)
@@ -93,7 +97,9 @@ def draw_balance(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def draw_weights(histograms: Mapping[str, Any], effective: Mapping[str, float]) -> Figure:
+def draw_weights(
+    histograms: Mapping[str, Any], effective: Mapping[str, float], label: Callable[[str], str] = str
+) -> Figure:
     histograms = dict(list(histograms.items())[:8])
     figure = blank(6.0, 0.7 + 1.2 * max(len(histograms), 1))
     panels = figure.subplots(max(len(histograms), 1), squeeze=False, sharex=True)[:, 0]
@@ -104,7 +110,7 @@ def draw_weights(histograms: Mapping[str, Any], effective: Mapping[str, float]) 
             counts[first:last].numpy(), edges[first : last + 1].numpy(), fill=True, color=BLUE
         )
         axes.set_title(
-            f"{literal(vertex)}: effective n {effective[vertex]:,.0f}", loc="left", size=10
+            f"{literal(label(vertex))}: effective n {effective[vertex]:,.0f}", loc="left", size=10
         )
         axes.set(xscale="log", ylabel="rows")
         tidy(axes)

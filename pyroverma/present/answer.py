@@ -21,6 +21,7 @@ from pyroverma.doubt.shortest import Allowance, half_width, shortest
 from pyroverma.errors import DataError, OptionError
 from pyroverma.graph.identify import Functional
 from pyroverma.present.intervals import risk_interval
+from pyroverma.present.labels import Labels
 from pyroverma.present.solved import Solved, adjustment_of
 
 
@@ -116,6 +117,10 @@ class Answer:
     def doubt(self) -> Mapping[str, float]:
         """The size of each doubt that the interval allows for."""
         return self._solved.doubt
+
+    @property
+    def _labels(self) -> Labels:
+        return self._solved.subject.labels
 
     def _doubting(self, doubt: Mapping[str, float]) -> Self:
         """With other doubts in place of its own."""

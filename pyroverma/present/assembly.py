@@ -18,6 +18,7 @@ from pyroverma.plan.planning import Plan
 from pyroverma.present import curves, wording
 from pyroverma.present.answer import correlation, derived
 from pyroverma.present.intervals import Grain
+from pyroverma.present.labels import Labels
 from pyroverma.present.means import Means
 from pyroverma.present.results import Estimate, Estimates, key_of
 from pyroverma.present.solved import Solved
@@ -52,7 +53,11 @@ class Presented:
 
 
 def present(
-    question: Question, analyses: Sequence[Analysis], everything: bool, by_outcome: bool
+    question: Question,
+    analyses: Sequence[Analysis],
+    everything: bool,
+    by_outcome: bool,
+    labels: Labels,
 ) -> Presented:
     """`analyses` has one for each outcome. `by_outcome` puts it in the key, even if it is alone."""
     options, design = question.options, analyses[0].table.data.gaps.design
@@ -70,7 +75,7 @@ def present(
     for i, analysis in enumerate(analyses):
         reference = means.get((i, analysis.solution.reference or ""))
         made = {
-            name: _estimates(question, analysis, name, means[i, name], reference, curve)
+            name: _estimates(question, analysis, name, means[i, name], reference, curve, labels)
             for name in analysis.findings.reported
         }
         said = [*analysis.findings.notices, *_doubts(analysis, made)]
@@ -118,6 +123,7 @@ def _estimates(
     means: Means,
     reference: Means | None,
     curve: bool,
+    labels: Labels,
 ) -> list[Estimate]:
     plan, solution, findings, data = (
         analysis.plan,
@@ -147,7 +153,10 @@ def _estimates(
     reader = RowReader(
         plan, found.scorer, analysis.fits.rows, found.mixture.mix[0, label], found.moments.mean[0]
     )
-    subject, details = subject_of(plan, analysis.table), TableDetails(analysis.table, reader)
+    subject, details = (
+        replace(subject_of(plan, analysis.table), labels=labels),
+        TableDetails(analysis.table, reader),
+    )
     grain = _grain(findings.arms, means) if subject.is_risk else None
     solved = Solved(subject, details, means, reference, findings.arms, residuals, curve, grain)
     solved = replace(

@@ -12,6 +12,7 @@ from pyroverma.errors import listing
 from pyroverma.markup import html_block
 from pyroverma.present import stakes, wording
 from pyroverma.present.answer import Answer
+from pyroverma.present.labels import Labels
 from pyroverma.present.rounding import number
 
 Answers = Mapping[Any, Answer]
@@ -127,16 +128,22 @@ def summary(e: Answer, spelt_out: bool = True) -> str:
     return "\n".join(lines + _warned(list(e.warnings), spelt_out))
 
 
-def names(answers: Answers) -> list[str]:
+def names(answers: Answers, labelled: bool = False) -> list[str]:
+    """In the table's own names, which programs look results up by; or `labelled`, for people."""
     several, outcomes, methods = (
         len({getattr(e, part) for e in answers.values()}) > 1
         for part in ("levels", "outcome", "method")
     )
 
     def name(e: Answer) -> str:
-        parts = [f"{key}={value}" for key, value in e.subgroup.items()]
-        parts += [" vs ".join(map(str, e.levels))] * (several or bool(e.options.policies))
-        parts += [e.outcome] * outcomes
+        labels, subject = e._labels if labelled else Labels(), e._solved.subject
+        parts = [labels.setting(key, value, "=") for key, value in e.subgroup.items()]
+        levels = (
+            labels.level(subject.treatments[0], level) if subject.arms[i].is_level else str(level)
+            for i, level in zip(e._places, e.levels)
+        )
+        parts += [" vs ".join(levels)] * (several or bool(e.options.policies))
+        parts += [labels.name(e.outcome)] * outcomes
         if not parts and not methods:
             return e.method if wording.has_gain(e) or e.method != "verma" else wording.measure(e)
         return ", ".join(parts + [e.method] * methods)
@@ -188,20 +195,21 @@ def formatted(answers: Answers) -> pd.DataFrame:
             f"{e._solved.rows.rows[i]:,.0f}" for i in e._places
         )
         rows.append(row | {"n": f"{e.n:,.10g}"})
-    return pd.DataFrame(rows, names(answers))
+    return pd.DataFrame(rows, names(answers, labelled=True))
 
 
 def title(answers: Answers) -> str:
     first = next(iter(answers.values()))
-    if len({e.estimand for e in answers.values()}) == 1:
+    labels, treatments = first._labels, first._solved.subject.treatments
+    if len({e.estimand for e in answers.values()}) == 1 and not labels.entries:
         return first.estimand
-    outcomes = listing(dict.fromkeys(e.outcome for e in answers.values()), 4)
+    outcomes = listing(dict.fromkeys(labels.titled(e.outcome) for e in answers.values()), 4)
     what = f"{wording.measure(first).capitalize()} of {outcomes}"
     if len({e.levels for e in answers.values()}) == 1:
         return f"{what}: {' against '.join(wording.arm_name(first, i) for i in first._places)}"
     if len(first.levels) == 1:
         return f"{what} under each policy"
-    return f"{what} by {listing(first._solved.subject.treatments)}, first level against second"
+    return f"{what} by {listing(map(labels.name, treatments))}, first level against second"
 
 
 def _attributed(topic: str, answers: Answers, texts: list[str]) -> list[str]:

@@ -91,7 +91,10 @@ def _written(text: str, path: Target) -> str:
 def as_csv(answers: Answers, path: Target) -> str:
     frame = as_frame(answers).reset_index()
     frame.insert(1, "estimand", [e.estimand for e in answers.values()])
-    return _written(csv_text(frame.assign(format_version=FORMAT_VERSION)), path)
+    frame["format_version"] = FORMAT_VERSION
+    if any(e._labels.entries for e in answers.values()):
+        frame["description"] = list(map(wording.sentence, answers.values()))
+    return _written(csv_text(frame), path)
 
 
 def as_latex(answers: Answers, path: Target) -> str:

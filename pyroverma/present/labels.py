@@ -8,12 +8,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pyroverma.ask.rules import VALUE_LABELS
-from pyroverma.errors import OptionError, suggest
+from pyroverma.errors import OptionError, suggest, warn
 from pyroverma.read.conditions import shown
 from pyroverma.read.text import matching, plain
 
 TIME = "time"
 _INDEXED = re.compile(r"(.+?) *(\[[^][]*t[^][]*\])", re.S)
+_LONGEST_NAME = 40  # characters. A file's longer label describes its column, and does not name it.
 _PARTS = ("label", "unit", "levels")
 
 
@@ -58,23 +59,24 @@ class Labels:
         attrs: Mapping[Any, Any] | None = None,
         known: Iterable[Any] | None = None,
     ) -> Labels:
-        """`attrs` are a table's, with its file's value labels. Names not `known` are refused."""
+        """`attrs` are a table's, with its file's own labels. It warns of names not `known`."""
         filed = (attrs or {}).get(VALUE_LABELS, {})
         found = {str(name): Label(levels=dict(levels)) for name, levels in filed.items()}
+        for name, text in (attrs or {}).get("column_labels", {}).items():
+            if text and len(text) <= _LONGEST_NAME:
+                found[str(name)] = replace(found.get(str(name), Label()), label=text)
         spellings = None if known is None else _spellings(list(map(str, known)))
         for written, value in (given or {}).items():
             name = str(written).removesuffix("[t]")
             if spellings is not None and name != TIME:
                 if name not in spellings and plain(name) not in spellings:
-                    raise OptionError(
-                        f"labels= names {name!r}, which is no column. "
-                        + suggest(name, [*spellings.values(), TIME])
-                    )
-                name = spellings.get(name) or spellings[plain(name)]
-            own = Label.of(name, value)
-            kept = found.get(name, Label()).levels.items()
+                    hint = suggest(name, [*spellings.values(), TIME])
+                    warn(f"labels= names {name!r}, which is no column. {hint}")
+                name = spellings.get(name) or spellings.get(plain(name), name)
+            own, old = Label.of(name, value), found.get(name, Label())
+            kept = old.levels.items()
             rest = {code: text for code, text in kept if not matching(code, list(own.levels))}
-            found[name] = replace(own, levels={**own.levels, **rest})
+            found[name] = Label(own.label or old.label, own.unit, {**own.levels, **rest})
         return Labels(found)
 
     def _entries(self, name: Any) -> list[tuple[Label, str]]:
@@ -111,6 +113,9 @@ class Labels:
 
     def setting(self, column: Any, value: Any, sign: str = " = ") -> str:
         return f"{self.name(column)}{sign}{self.level(column, value)}"
+
+    def settings(self, values: Mapping[str, Any], sign: str = " = ") -> str:
+        return ", ".join(self.setting(column, value, sign) for column, value in values.items())
 
     def term(self, text: str) -> str:
         """A column's name, or `column = value`."""

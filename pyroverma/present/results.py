@@ -69,7 +69,7 @@ class Estimate(Answer):
         """`balance()` as a figure."""
         from pyroverma.drawing.estimates import draw_balance
 
-        return draw_balance(self.balance())
+        return draw_balance(self.balance(), self._labels.term)
 
     def summary(self) -> str:
         """The answer, the arms and the diagnostics, as text."""
@@ -199,7 +199,7 @@ class Estimates(Mapping[Any, Estimate]):
         last = list(self.values())[-1].method
         found: dict[str, dict[str, Answer]] = {}
         for e in (e for e in self.values() if e.method == last):
-            where = "".join(f"{name}={value}, " for name, value in e.subgroup.items())
+            where = "".join(f"{e._labels.setting(*pair, '=')}, " for pair in e.subgroup.items())
             for one in [e._of((i,)) for i in e._places] if by_arm else [e]:
                 name = " vs ".join(wording.arm_name(one, i) for i in one._places)
                 found.setdefault(where + name, {})[one.outcome] = one
@@ -270,13 +270,14 @@ class Estimates(Mapping[Any, Estimate]):
         from pyroverma.drawing.estimates import draw_curves, draw_forest
 
         if self.is_curve:
-            return draw_curves(self.curves())
+            return draw_curves(self.curves(), next(iter(self.values()))._labels.name)
         shown = display.distinct(self)
         methods = {e.method for e in shown.values()}
         marked = [e.method == "verma" and len(methods) > 1 for e in shown.values()]
         first = next(iter(shown.values()))
         null = float(first.scale != "difference") if len(first.levels) == 2 else None
-        return draw_forest(export.as_frame(shown), marked, display.title(self), null)
+        table = export.as_frame(shown).set_axis(display.names(shown, labelled=True))
+        return draw_forest(table, marked, display.title(self), null)
 
     def summary(self) -> str:
         """The table and the diagnostics, as text."""

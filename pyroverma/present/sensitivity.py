@@ -17,7 +17,7 @@ from pyroverma.doubt import confounding, edges
 from pyroverma.doubt.edges import Edge
 from pyroverma.errors import OptionError
 from pyroverma.markup import html_block
-from pyroverma.present import stakes, wording
+from pyroverma.present import display, stakes, wording
 from pyroverma.present.answer import Answer
 from pyroverma.present.export import FORMAT_VERSION, plain, records
 from pyroverma.present.solved import adjustment_of
@@ -182,10 +182,10 @@ class Sensitivity:
         marks = {}
         if yardsticks:
             strongest = self.yardsticks().head(_MOST_MARKS)
-            marks = dict(zip(strongest.covariate, strongest.doubt))
+            marks = dict(zip(map(self._answer._labels.name, strongest.covariate), strongest.doubt))
         what = "share of variance explained" if self._edge.hidden else "largest effect allowed"
         axis = f"doubt about {self.edge}: the {what}"
-        title = self._answer.estimand
+        title = display.title({(): self._answer})
         return draw_sensitivity(self._table, title, axis, self.null, self.tipping_point, marks)
 
     def to_dict(self) -> dict[str, Any]:

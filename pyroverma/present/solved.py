@@ -16,6 +16,7 @@ from pyroverma.errors import OptionError
 from pyroverma.graph.identify import Functional
 from pyroverma.plan.kinds import Kind
 from pyroverma.present.intervals import Grain
+from pyroverma.present.labels import Labels
 from pyroverma.present.means import Means
 
 
@@ -37,6 +38,7 @@ class Subject:
     unit: str = ""
     events: tuple[str, ...] = ()
     assumed: tuple[str, ...] = ()
+    labels: Labels = field(default_factory=Labels)
 
 
 class Details(Protocol):

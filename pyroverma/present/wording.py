@@ -33,10 +33,12 @@ def is_risk(e: Answer) -> bool:
 
 
 def quantity(e: Answer) -> str:
+    labels, event = e._labels, e.options.event
     if is_risk(e):
-        return f"risk of {e.outcome}" + ("" if e.options.event is None else f" = {e.options.event}")
-    unit = e._solved.subject.unit
-    return f"mean of {e.outcome}" + f" (in {unit})" * bool(unit)
+        what = labels.name(e.outcome) if event is None else labels.setting(e.outcome, event)
+        return f"risk of {what}"
+    unit = labels.unit(e.outcome) or e._solved.subject.unit
+    return f"mean of {labels.name(e.outcome)}" + f" (in {unit})" * bool(unit)
 
 
 def measure(e: Answer) -> str:
@@ -52,18 +54,18 @@ def arm_name(e: Answer, place: int) -> str:
     arm = subject.arms[place]
     if not arm.is_level:
         return str(arm.label)
+    labels, first = e._labels, subject.treatments[0]
+    names = listing(map(labels.name, subject.treatments), 4)
+    if labels.has_levels(first):
+        return f"{names} = {labels.level(first, arm.label)}"
     alias = subject.aliases.get(arm.label)
-    return f"{listing(subject.treatments, 4)} = {arm.label}" + (f" ({alias})" if alias else "")
+    return f"{names} = {arm.label}" + (f" ({alias})" if alias else "")
 
 
 def sentence(e: Answer) -> str:
     """The answer, in the user's names and units."""
     groups = {**e.subgroup, **(e.options.among or {})}
-    start = (
-        f"Among those with {listing(f'{k} = {v}' for k, v in groups.items())}, the"
-        if groups
-        else "The"
-    )
+    start = f"Among those with {e._labels.settings(groups)}, the" if groups else "The"
     arms = e._solved.subject.arms
     first, *rest = (
         f"with {arm_name(e, i)}" if arms[i].is_level else f"under “{arm_name(e, i)}”"
@@ -77,7 +79,7 @@ def sentence(e: Answer) -> str:
     if e.scale == "difference":
         change = f"{number(abs(e.estimate), e.se)} {'lower' if e.estimate < 0 else 'higher'}"
         return f"{start} {quantity(e)} would be {change} {first} than {rest[0]} {details}."
-    what = quantity(e) if e.scale == "ratio" else f"odds of {e.outcome}"
+    what = quantity(e) if e.scale == "ratio" else f"odds of {e._labels.name(e.outcome)}"
     return f"{start} {what} {first} would be {value} times that {rest[0]} {details}."
 
 
@@ -93,7 +95,11 @@ def gain(e: Answer) -> str:
 def policies(e: Answer) -> dict[str, str]:
     """Each policy that is more than a level, by its name, as a protocol would state it."""
     arms = e._solved.subject.arms
-    return {str(arms[i].label): in_words(arms[i].policy) for i in e._places if not arms[i].is_level}
+    return {
+        str(arms[i].label): in_words(arms[i].policy, e._labels)
+        for i in e._places
+        if not arms[i].is_level
+    }
 
 
 def losses(e: Answer) -> str:
@@ -113,7 +119,7 @@ def about_gaps(e: Answer) -> list[str]:
 
 def assumptions(e: Answer) -> list[tuple[str, str]]:
     """What the graph and the options assume, each with what the data could say of it."""
-    graph, options = e.graph, e.options
+    graph, options, name = e.graph, e.options, e._labels.name
     baseline = tuple(dict.fromkeys([*options.by, *e._solved.subject.covariates]))
     vertices, found = [v for v in graph.vertices if v not in baseline], []
     tested = [c.constraint for c in e.checks.checks if c.df]
@@ -128,10 +134,12 @@ def assumptions(e: Answer) -> list[tuple[str, str]]:
             verdict = (
                 partly if vertex in involved and involved.intersection(absent) else "Not tested."
             )
-            found.append(
-                (f"{vertex} is not directly affected by {listing(absent, 40, ' or ')}.", verdict)
-            )
-    pairs = [f"{', '.join(group[:-1])} and {group[-1]}" for group in graph.confounded_sets()]
+            causes = listing(map(name, absent), 40, " or ")
+            found.append((f"{name(vertex)} is not directly affected by {causes}.", verdict))
+    pairs = [
+        f"{', '.join(map(name, group[:-1]))} and {name(group[-1])}"
+        for group in graph.confounded_sets()
+    ]
     hidden = (
         f"Unmeasured common causes may link {listing(pairs, 60, '; ')}. They link no other pair."
     )
@@ -140,7 +148,7 @@ def assumptions(e: Answer) -> list[tuple[str, str]]:
     found.append((hidden, partly if tested else untestable))
     if baseline:
         text = (
-            f"None of the other variables affects {listing(baseline, 60)}, "
+            f"None of the other variables affects {listing(map(name, baseline), 60)}, "
             "which may affect them all."
         )
         found.append((text, untestable))
@@ -181,18 +189,18 @@ def _graph(e: Answer) -> str:
 def methods(e: Answer) -> str:
     """A paragraph for a paper, from what was run."""
     subject, options = e._solved.subject, e.options
-    covariates = listing(subject.covariates, 60)
+    covariates = listing(map(e._labels.name, subject.covariates), 60)
     arms = " against ".join(arm_name(e, i) for i in e._places)
-    what = f"the {measure(e)} of {e.outcome} for {arms}"
+    what = f"the {measure(e)} of {e._labels.name(e.outcome)} for {arms}"
     if options.policies:
         what = f"the {quantity(e)} under each policy ({listing(options.policies, 20, '; ')})"
     among = "".join(
-        f" among those with {a} = {level}" for a, level in (options.among or {}).items()
+        f" among those with {e._labels.setting(*pair)}" for pair in (options.among or {}).items()
     )
     parts = [
         f"We estimated {what}{among}, from {e.n:,.10g} rows"
         + f", after leaving out {e.dropped:,} with missing values" * bool(e.dropped)
-        + f", separately by {listing(options.by)}" * bool(options.by)
+        + f", separately by {listing(map(e._labels.name, options.by))}" * bool(options.by)
         + ".",
         f"We assumed {_graph(e)}"
         + f", and adjusted for {covariates}" * bool(covariates)
