@@ -55,6 +55,7 @@ def check(
     if not data.fractional:
         (found, label), purpose = solution.of(reported[-1]), solution.offered[reported[-1]]
         positivity += precision.few_rows(plan, found, label, overlaps[purpose], arms)
+        positivity += following.unfollowed(plan, arms)
         se = float(uncertainty[purpose].covariance[label, 0, 0].clamp_min(0).sqrt())
         doubts = following.stray_labels(plan, data.n)
         if not checks.rejected:  # which says more of the interval than this would

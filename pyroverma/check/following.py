@@ -162,6 +162,8 @@ def _visit_sums(records: Records, plan: Plan, scorer: Scorer) -> list[tuple[str,
             if vertex in fitted:
                 column, p = plan.blocks[vertex][0], fitted[vertex]
                 own = p.gather(1, records.columns[column.name][:, None])[:, 0].clamp_min(1e-12)
+                if vertex in policy and policy[vertex].modifies:
+                    step = torch.where(alive, policy[vertex].chance(records.grid(), p), 1.0)
                 step = step * torch.where(alive, plan.estimands.relevance(column, p) / own, 1.0)
             weight = weight * step
             w = weight * alive * (rows > 0)
