@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 from pyroverma.fit import people, sparse_tables, table_fits, training
 from pyroverma.fit.regression_fits import FittedRegressions, fit_regressions
@@ -16,7 +15,7 @@ from pyroverma.plan.table_design import TableDesign
 from pyroverma.read.dataset import Dataset
 from pyroverma.read.records import Source
 from pyroverma.read.schema import Column
-from pyroverma.units import Groups, Units
+from pyroverma.units import Groups
 
 Fitted = FittedTables | FittedRegressions
 _BOOTSTRAP_GROUPS, _JACKKNIFE_GROUPS, _FEWEST_GROUPS = 2000, 50, 20
@@ -86,9 +85,7 @@ def _fit_tables(plan: Plan, layout: Layout, source: Source, data: Dataset) -> Fi
 def _sources(plan: Plan, data: Dataset) -> tuple[Source, Source, bool]:
     options, kind = plan.options, plan.choice.kind
     features = plan.basis.features if plan.basis else None
-    source = rows = Source(
-        data.parts, Groups.deal(1, 1, 0), features, _units(data, options.cluster)
-    )
+    source = rows = Source(data.parts, Groups.deal(1, 1, 0), features, data.units)
     if kind is Kind.ML and data.rows <= training.MOST_TRAINING_ROWS:
         keys = _sort_keys(plan)
         rows, source = people.in_order(rows, bool(options.counts), keys)
@@ -103,13 +100,6 @@ def _sources(plan: Plan, data: Dataset) -> tuple[Source, Source, bool]:
     if kind is not Kind.ML and not source.units.listed and all(c.discrete for c in columns):
         source = source.compress({c.name: c.size for c in columns})
     return rows, source, even
-
-
-def _units(data: Dataset, cluster: str | None) -> Units:
-    units: Any = data.units
-    if isinstance(units, Units):
-        return units
-    return replace(Units.of(units), clustered=bool(cluster)) if units else Units.people(data.n)
 
 
 def _resamples(plan: Plan) -> bool:

@@ -33,7 +33,7 @@ class Counts:
         sums = source.sum(partial(_sums, layout=layout, groups=source.groups.count))
         masks = {}
         for vertex, total in sums.items():
-            shape = (*layout.strata.values(), *layout.cells(vertex).values())
+            shape = (*layout.covariate_cells.values(), *layout.cells(vertex).values())
             mask = forbidden(_counts(total).sum(0).reshape(shape), strict)
             masks[vertex] = None if mask is None else mask.flatten()
         return Counts(layout, sums, masks, extrapolate)
@@ -50,7 +50,7 @@ class Counts:
 def _sums(records: Records, layout: Layout, groups: int) -> dict[str, Tensor]:
     found = {}
     for vertex in layout.parents:
-        sizes = layout.strata | layout.cells(vertex)
+        sizes = layout.covariate_cells | layout.cells(vertex)
         if vertex == layout.outcome:
             found[vertex] = tally(records, sizes, groups)
         else:
@@ -76,7 +76,7 @@ class Saturated:
     @staticmethod
     def of(data: Counts, sums: Mapping[str, Tensor]) -> "Saturated":
         layout, tables, all_counts = data.layout, {}, {}
-        strata = math.prod(layout.strata.values())
+        strata = math.prod(layout.covariate_cells.values())
         first = _counts(next(iter(sums.values())))
         stratum = first.view(len(first), strata, -1).sum(-1, keepdim=True)
         for vertex, total in sums.items():
@@ -91,7 +91,7 @@ class Saturated:
                 spread = total[..., 1:, 1:] / size[..., None, None]
                 spread = spread - values.unsqueeze(-1) * values.unsqueeze(-2)
             if not seen.all():
-                axes = (*layout.strata.values(), *layout.cells(vertex).values())
+                axes = (*layout.covariate_cells.values(), *layout.cells(vertex).values())
                 guess = _additive(values, counts, axes, probabilities=not moments)
                 values = torch.where(seen.unsqueeze(-1), values, guess)
                 if spread is not None:
@@ -110,8 +110,10 @@ class Saturated:
             )
             all_counts[vertex] = counts.reshape(shape)
         row_mass = stratum[..., 0] / stratum.sum(1)
-        codes = np.indices(tuple(layout.strata.values())).reshape(len(layout.strata), strata)
-        covariates = dict(zip(layout.strata, torch.from_numpy(codes)))
+        codes = np.indices(tuple(layout.covariate_cells.values())).reshape(
+            len(layout.covariate_cells), strata
+        )
+        covariates = dict(zip(layout.covariate_cells, torch.from_numpy(codes)))
         return Saturated(layout, Law(tables, row_mass, {}, covariates), all_counts)
 
     def noise(self, prior: float) -> dict[str, Tensor]:
@@ -137,7 +139,7 @@ class Saturated:
             for v in self.layout.parents
             if v != self.layout.outcome
         }
-        return Observed(records.code(self.layout.strata), levels, records.features)
+        return Observed(records.code(self.layout.covariate_cells), levels, records.features)
 
     def law_at(self, records: Records) -> tuple[Law, Observed]:
         return self.law, self.observe(records)

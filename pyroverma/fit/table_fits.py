@@ -64,7 +64,7 @@ def fit_saturated(layout: Layout, source: Source, strict: bool, extrapolate: boo
         columns = layout.inputs(vertex)
         # A combination of covariates that nobody has is no part of the population.
         absent = (main.law.row_mass[0] == 0).view(
-            [*layout.strata.values(), *[1] * len(layout.parents[vertex])]
+            [*layout.covariate_cells.values(), *[1] * len(layout.parents[vertex])]
         )
         cells.append(
             CellCounts(vertex, columns, rows[0].reshape([c.size for c in columns]), absent)

@@ -94,9 +94,11 @@ def _discrete_axes(layout: Layout, vertex: str) -> list[int]:
 
 def _rows(layout: Layout, records: Records, crossed: bool) -> tuple[Tensor, Records]:
     """Each record's row of the law, and one record for each row."""
-    if crossed or layout.by_row or len(layout.strata) > 12:
+    if crossed or layout.by_row or len(layout.covariate_cells) > 12:
         return torch.arange(len(records)), records
-    _, first, row = np.unique(records.code(layout.strata), return_index=True, return_inverse=True)
+    _, first, row = np.unique(
+        records.code(layout.covariate_cells), return_index=True, return_inverse=True
+    )
     return torch.from_numpy(row), records.take(torch.from_numpy(first))
 
 

@@ -76,9 +76,6 @@ def choose(
             return Choice(Kind.SATURATED, "the columns are discrete")
         reason = f"{cells:,} cells are too many for the data"
     people = min(data.n, data.rows) if data.fractional else data.n
-    if (
-        people < _FEWEST_ROWS_FOR_ML
-        or getattr(data.units, "count", data.units or people) < _FEWEST_CLUSTERS_FOR_ML
-    ):
+    if people < _FEWEST_ROWS_FOR_ML or data.units.count < _FEWEST_CLUSTERS_FOR_ML:
         return Choice(Kind.GLM, f"{reason}, and there are too few rows or clusters for ml")
     return Choice(Kind.ML, reason)

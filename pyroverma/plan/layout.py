@@ -49,7 +49,7 @@ class Layout:
         return {v: size(v) for v in self.parents}
 
     @cached_property
-    def strata(self) -> dict[str, int]:
+    def covariate_cells(self) -> dict[str, int]:
         return {c.name: c.size for c in self.covariates if c.discrete}
 
     def columns(self, vertices: Iterable[str]) -> tuple[Column, ...]:
@@ -68,4 +68,4 @@ class Layout:
     def saturated_cells(self) -> int:
         """How many cells the largest saturated regression has."""
         largest = max(math.prod(self.cells(v).values()) for v in self.parents)
-        return largest * math.prod(self.strata.values())
+        return largest * math.prod(self.covariate_cells.values())

@@ -277,7 +277,7 @@ class Planner:
             largest = max(
                 ((*p, v) for v, p in layout.parents.items()), key=lambda a: cells(a, layout.sizes)
             )
-            require_small(largest, layout, math.prod(layout.strata.values()))
+            require_small(largest, layout, math.prod(layout.covariate_cells.values()))
         else:
             margin = widest_margin(layout)
             require_small(margin, layout)

@@ -252,7 +252,7 @@ def pose(
         for a, one in t.policy.items()
     }
     sizes = tuple((assigned | whole.sizes).items())
-    strata = math.prod(whole.strata.values())
+    strata = math.prod(whole.covariate_cells.values())
     per_row = crossed or whole.by_row or strata > 256
     rows = 1 if per_row else strata
     room, work = (

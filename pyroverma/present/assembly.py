@@ -271,8 +271,9 @@ def gathered(
         for key, e in group.estimates.items()
     }
     result, options = Estimates(found, None, refused), question.options
-    # Subgroups are independent, unless a cluster can lie in several.
-    if not everything and list(found) != [()] and not (options.by and options.cluster):
+    # Subgroups are independent, unless a cluster or a stratum can lie in several.
+    linked = options.by and (options.cluster or options.strata)
+    if not everything and list(found) != [()] and not linked:
         blocks = [_covariance(list(group.estimates.values())) for _, group in groups]
         if all(block is not None for block in blocks):
             result.covariance = pd.DataFrame(block_diag(*blocks), result.names(), result.names())

@@ -12,7 +12,7 @@ import pandas as pd
 
 from pyroverma.ask.options import Options, as_codes
 from pyroverma.errors import DataError, Notice, OptionError, listing, suggest
-from pyroverma.read import doubts, frames, gaps, incomplete, meaning
+from pyroverma.read import doubts, frames, gaps, incomplete, meaning, sampled
 from pyroverma.read.files import VALUE_LABELS
 from pyroverma.read.gaps import Arrays, Gaps
 from pyroverma.read.meaning import FEW_LEVELS, Hints, Meaning, Role
@@ -20,21 +20,19 @@ from pyroverma.read.records import Rows, each
 from pyroverma.read.schema import Column, Survey, absent, describe, survey
 from pyroverma.read.sheets import DECIMAL
 from pyroverma.read.text import plain
+from pyroverma.units import Units
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """`parts` are `Rows`, or Dask tasks that make them. `n` is the sum of the counts.
-
-    `units` is the number of clusters; with sampling weights and no clusters, each row is one.
-    """
+    """`parts` are `Rows`, or Dask tasks that make them. `n` is the sum of the counts."""
 
     columns: Mapping[str, Column]
     parts: Sequence[Any]
     n: float
     rows: int
+    units: Units
     dropped: int = 0
-    units: int = 0
     fractional: bool = False
     least_count: float = 1.0
     gaps: Gaps = field(default_factory=Gaps)
@@ -117,12 +115,9 @@ def load(
 
     Several `confounders` are read as covariates are, unless they make a table that the rows fill.
     """
-    cluster, weight = options.cluster, options.counts or options.weights
-    for option in ("counts", "cluster", "weights"):
-        if (name := getattr(options, option)) in roles:
-            raise DataError(f"{name} cannot be both a variable and the column of {option}=.")
-    wanted: dict[str, Role] = {**roles, **({cluster: "label"} if cluster else {})}
+    weight, wanted = options.counts or options.weights, sampled.with_labels(roles, options)
     parts, meanings = interpret(frame, wanted | ({weight: "continuous"} if weight else {}), options)
+    sizes = sampled.stratum_sizes(frame, parts, options)
     design = _with_event(design or gaps.Design(), options.event, meanings)
     wanted |= dict.fromkeys(design.flags.values(), "treatment")
     summarise = partial(_summarise, roles=wanted, options=options)
@@ -181,19 +176,16 @@ def load(
         _encode, columns=dict(columns), options=options, pattern=pattern, scale=n / total
     )
     parts = _lazily([parts[i] for i in filled], encode, [starts[i] for i in filled])
-    units = columns.pop(cluster).size if cluster else rows if options.weights else 0
-    if units == 1:
-        raise DataError(
-            f"{cluster or weight} has one value, and an interval needs several clusters."
-        )
+    variables = [name for name in columns if name in roles or name in design.flags.values()]
+    parts, units = sampled.identify(parts, columns, variables, options, sizes, rows, n)
     lost = {name: sum(s.lost[name] for s in summaries) for name in pattern.losses}
     return Dataset(
-        columns,
+        {name: columns[name] for name in variables},
         parts,
         n,
         rows,
-        dropped,
         units,
+        dropped,
         bool(options.counts) and any(s.fractional for s in summaries),
         min(s.least for s in summaries) if options.counts else 1.0,
         pattern,
@@ -307,7 +299,4 @@ def _encode(
     coded = {name: column.encode(arrays[name]) for name, column in columns.items()}
     position = range(start, start + len(next(iter(coded.values()))))
     weight = weights_of(arrays, options)
-    clusters = coded.pop(options.cluster) if options.cluster else None
-    if options.weights and clusters is None:
-        clusters = np.arange(position.start, position.stop)
-    return Rows(coded, position, None if weight is None else weight * scale, clusters)
+    return Rows(coded, position, None if weight is None else weight * scale)

@@ -9,15 +9,38 @@ import numpy as np
 import pandas as pd
 
 from pyroverma.ask.options import Options
+from pyroverma.errors import DataError
+from pyroverma.read.meaning import Role
 from pyroverma.read.records import Rows, each
 from pyroverma.read.schema import Column
 from pyroverma.units import Units
 
 # In a frame's `attrs`: the `stratum_sizes` of the survey that it was cut from.
-SAMPLED = "pyroverma.sampled"
+_SAMPLED = "pyroverma.sampled"
 
 
-def stratum_sizes(parts: Sequence[Any], options: Options) -> dict[Any, float]:
+def with_labels(roles: Mapping[str, Role], options: Options) -> dict[str, Role]:
+    """The variables' roles, and those of the columns that name clusters and strata."""
+    for option in ("counts", "cluster", "weights"):
+        if (name := getattr(options, option)) in roles:
+            raise DataError(f"{name} cannot be both a variable and the column of {option}=.")
+    labels = (name for name in (options.cluster, options.strata) if name and name not in roles)
+    return {**roles, **dict.fromkeys(labels, "label")}
+
+
+def design_roles(options: Options) -> dict[str, Role]:
+    """The columns that `stratum_sizes` reads."""
+    return with_labels({}, options) | ({options.counts: "continuous"} if options.counts else {})
+
+
+def remembering(frame: pd.DataFrame, sizes: Mapping[Any, float]) -> pd.DataFrame:
+    """The frame, such that its subgroups know the survey that they were cut from."""
+    frame = frame.copy(deep=False)
+    frame.attrs = {**frame.attrs, _SAMPLED: sizes}
+    return frame
+
+
+def stratum_sizes(frame: Any, parts: Sequence[Any], options: Options) -> dict[Any, float]:
     """The units that were sampled in each stratum, from partitions of interpreted columns.
 
     A subgroup, or the complete rows, may lack some of them. That is chance too, and so they count
@@ -25,6 +48,8 @@ def stratum_sizes(parts: Sequence[Any], options: Options) -> dict[Any, float]:
     """
     if not options.strata:
         return {}
+    if isinstance(frame, pd.DataFrame) and _SAMPLED in frame.attrs:
+        return frame.attrs[_SAMPLED]
     found = pd.concat(each(parts, partial(_sampled, options=options)))
     if options.cluster:
         found = found.drop_duplicates()

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pyroverma.ask.options import Options
 from pyroverma.errors import DataError, listing, warn
-from pyroverma.read import frames, incomplete
+from pyroverma.read import frames, incomplete, sampled
 from pyroverma.read.dataset import interpret
 from pyroverma.read.schema import absent
 
@@ -36,6 +36,9 @@ def split(frame: Any, options: Options) -> Iterator[tuple[dict[str, Any], Any]]:
             f"{listing(options.by)} makes {groups.ngroups:,} subgroups, and by= takes 1 to "
             f"{MOST_SUBGROUPS}. Group a continuous column first."
         )
+    if options.strata:
+        parts, _ = interpret(frame, sampled.design_roles(options), options)
+        frame = sampled.remembering(frame, sampled.stratum_sizes(frame, parts, options))
     for values, rows in groups:
         plain = (v.item() if isinstance(v, np.generic) else v for v in values)
         labels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in plain]

@@ -42,7 +42,7 @@ class Probe:
     def of(
         vertex: str, ignored: tuple[Column, ...], layout: Layout, saturated: bool, n: float
     ) -> "Probe":
-        cells = (layout.strata if saturated else {}) | layout.cells(vertex)
+        cells = (layout.covariate_cells if saturated else {}) | layout.cells(vertex)
         crossed = layout.cells(vertex) | {c.name: c.size for c in ignored}
         few = 0 < math.prod(crossed.values()) <= min(_MOST_CELLS, max(16, n / 5))
         adjust = tuple(c for c in layout.inputs(vertex) if c.name not in cells)

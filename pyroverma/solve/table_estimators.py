@@ -144,7 +144,7 @@ def _choose_basis(found: TableEstimators, data: Dataset) -> int:
     inside = variance(
         found.moments.covariance[0], found.mixture.mix[0, first:, : design.primary]
     ).sum(-1)
-    extra = int((design.entry > 1).sum()) * math.prod(design.layout.strata.values())
+    extra = int((design.entry > 1).sum()) * math.prod(design.layout.covariate_cells.values())
     if found.scorer.whole is None:
         # Fitted models choose the projection without the residuals that measure it.
         return int((inside * (1 + max(0.01, 100 / data.n)) ** torch.arange(len(inside))).argmin())
@@ -175,7 +175,7 @@ def _choose_basis(found: TableEstimators, data: Dataset) -> int:
 
 
 def _batch_size(design: TableDesign, saturated: bool) -> int:
-    rows = 32 if design.layout.by_row else math.prod(design.layout.strata.values())
+    rows = 32 if design.layout.by_row else math.prod(design.layout.covariate_cells.values())
     functionals = len(design.entry)
     work = rows * max(design.width, functionals) * max(functionals, 4)
     return max(1, min(1000 if saturated else 50, BUDGET // work))

@@ -36,7 +36,7 @@ class TableScorer:
         shared = not layout.by_row and not (
             isinstance(self.nuisance, Models) and self.nuisance.crossed
         )
-        if self.whole or (shared and work * math.prod(layout.strata.values()) <= BUDGET):
+        if self.whole or (shared and work * math.prod(layout.covariate_cells.values()) <= BUDGET):
             return max(256, CHUNK // batch)
         return min(CHUNK, max(8, BUDGET // work))
 
