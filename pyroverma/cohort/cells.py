@@ -1,6 +1,6 @@
 """Reading the columns that give a cohort its structure: identifiers, times and marks."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ from pyroverma.ask.options import as_codes
 from pyroverma.cohort.remarks import refuse
 from pyroverma.errors import DataError, listing
 from pyroverma.read import frames, meaning, text
-from pyroverma.read.files import VALUE_LABELS
+from pyroverma.read.files import COLUMN_LABELS, VALUE_LABELS
 from pyroverma.read.sheets import DECIMAL
 
 NEITHER = 2.0  # a mark that is not 0, 1 or blank
@@ -99,6 +99,18 @@ class Cells:
         if not any(same):
             same = [v in labels and _meant(labels[v]) == _meant(value) for v in found]
         return np.array([*same, False])[codes]
+
+
+def with_labels(attrs: Mapping[Any, Any], sources: Mapping[Any, Sequence[Any]]) -> dict[Any, Any]:
+    """With the labels of new columns, from those of the columns that each is made of."""
+    values, names = (dict(attrs.get(key, {})) for key in (VALUE_LABELS, COLUMN_LABELS))
+    for name, columns in sources.items():
+        if codes := {k: v for c in columns for k, v in values.get(c, {}).items()}:
+            values[name] = codes
+        if len(called := {names[c] for c in columns if c in names}) == 1:
+            names[name] = called.pop()
+    found = {VALUE_LABELS: values, COLUMN_LABELS: names}
+    return {**attrs, **{key: labels for key, labels in found.items() if labels}}
 
 
 def opposite(marks: np.ndarray) -> np.ndarray:

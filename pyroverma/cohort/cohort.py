@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyroverma.cohort import layouts
-from pyroverma.cohort.cells import shown
+from pyroverma.cohort.cells import shown, with_labels
 from pyroverma.cohort.endings import MOST_VISITS as MOST_VISITS
 from pyroverma.cohort.endings import Ending
 from pyroverma.cohort.panel import Panel, first_values, taken
@@ -18,7 +18,7 @@ from pyroverma.cohort.reading import Outline, Reader
 from pyroverma.cohort.remarks import refuse
 from pyroverma.errors import DataError, listing, missing_extra, suggest, warn
 from pyroverma.read import frames
-from pyroverma.read.files import VALUE_LABELS
+from pyroverma.read.files import COLUMN_LABELS, VALUE_LABELS
 from pyroverma.read.frames import Data
 from pyroverma.read.text import plain
 
@@ -147,6 +147,16 @@ class Cohort:
     def varying(self) -> tuple[str, ...]:
         """The columns of `rows`."""
         return self._outline.per_visit
+
+    @property
+    def labels(self) -> Mapping[str, str]:
+        """What a Stata, SPSS or SAS file calls the columns, and the endings."""
+        return self._outline.attrs.get(COLUMN_LABELS, {})
+
+    @property
+    def value_labels(self) -> Mapping[str, Mapping[Any, str]]:
+        """By column, what such a file calls each code."""
+        return self._outline.attrs.get(VALUE_LABELS, {})
 
     @property
     def in_memory(self) -> bool:
@@ -306,7 +316,7 @@ class Cohort:
         for name, kind in ((self.competing, Ending.COMPETING), (self.event, Ending.EVENT)):
             if name:
                 marks[name] = np.where(since < 0, 0, np.where(gone, np.nan, final == kind))
-        wide, labels = dict(self.people.items()), dict(self.people.attrs.get(VALUE_LABELS, {}))
+        wide, sources = dict(self.people.items()), {}
         for s, number in enumerate(self.numbers):
             made = {c: taken(self.rows[c], row[:, s]) for c in self.varying}
             made |= {name: pd.Series(marks[c][:, s]) for c, name in self._endings().items()}
@@ -315,9 +325,9 @@ class Cohort:
                 if name in wide and name not in self._outline.spread:
                     raise DataError(f"Two columns would both be called {name!r}. Rename one first.")
                 wide.setdefault(name, values)
-                labels |= {name: labels[variable]} if variable in labels else {}
+                sources[name] = [variable] * (variable in self.varying)
         frame = pd.DataFrame(wide)
-        frame.attrs = self.people.attrs | ({VALUE_LABELS: labels} if labels else {})
+        frame.attrs = with_labels(self.people.attrs, sources)
         return frame
 
     def __eq__(self, other: object) -> bool:

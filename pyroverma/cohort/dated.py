@@ -13,6 +13,8 @@ from pyroverma.cohort.interval import Interval
 from pyroverma.cohort.remarks import Remark, refuse
 from pyroverma.errors import DataError, listing
 from pyroverma.read import dates
+from pyroverma.read.files import COLUMN_LABELS
+from pyroverma.read.text import as_truth, unaliased
 
 _KINDS = {"competing": Ending.COMPETING, "event": Ending.EVENT}
 
@@ -205,10 +207,20 @@ class Timeline:
             "It is not read.",
             warns=True,
         )
-        attrs, every = self.cells.attrs, layout.every.length
+        attrs, every = self._attrs(), layout.every.length
         return FollowUp(
             self.ids, visits, count, final, head, source, table, attrs, remarks, elapsed, every
         )
+
+    def _attrs(self) -> Mapping[Any, Any]:
+        """An ending is called what the file calls its values of the status."""
+        labels, attrs = self.cells.labels(self.layout.status), self.cells.attrs
+        called = {
+            kind: " or ".join(labels.get(unaliased(v, labels.items()), str(v)) for v in values)
+            for kind, values in self.layout.values.items()
+            if labels and not any(as_truth(label) is not None for label in labels.values())
+        }
+        return {**attrs, COLUMN_LABELS: attrs.get(COLUMN_LABELS, {}) | called} if called else attrs
 
     def _visits(self, end: float) -> tuple[int, ...]:
         count = min(max(np.ceil(end), 1), self.layout.most or np.inf)

@@ -1,6 +1,6 @@
 """From a table, whole or in blocks of people, to what a cohort knows of all of them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -33,6 +33,7 @@ class Outline:
     per_visit: tuple[Any, ...]
     spread: frozenset[Any]
     remarks: tuple[Remark, ...]
+    attrs: Mapping[Any, Any]
 
 
 class Summary(NamedTuple):
@@ -86,6 +87,7 @@ class Reader:
             tuple(panel.rows),
             panel.spread,
             tuple(followed.remarks),
+            followed.attrs,
         )
         rows = frozenset(panel.rows)
         return Summary(outline, rows - set(panel.people), rows & set(panel.people))

@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyroverma.cohort.cells import Cells, opposite
+from pyroverma.cohort.cells import Cells, opposite, with_labels
 from pyroverma.cohort.endings import MOST_VISITS, Facts, FollowUp, Names, Records, follow
 from pyroverma.cohort.remarks import Remark, refuse
 from pyroverma.errors import DataError, OptionError, listing, suggest
 from pyroverma.read import frames
-from pyroverma.read.files import VALUE_LABELS
 from pyroverma.read.text import plain
 
 _NUMBERED = re.compile(r"(.*\D)(\d+)")
@@ -196,12 +195,10 @@ class Sheet:
             lambda mark, s: layout.marks[mark][s],
         )
         end, final, remarks = follow(records, most, layout.skipped, padded=True)
-        labels = dict(self.cells.attrs.get(VALUE_LABELS, {}))
         table = pd.DataFrame(index=pd.RangeIndex(n * most))
         for name, columns in layout.variables.items():
             table[name] = _stacked(frame, columns[:most])
-            if named := {k: v for c in columns for k, v in self.cells.labels(c).items()}:
-                labels[name] = named
+        endings = {getattr(layout.names, mark): c for mark, c in layout.marks.items()}
         structure = {layout.id, *(c for columns in layout.marks.values() for c in columns)}
         return FollowUp(
             self.ids,
@@ -211,7 +208,7 @@ class Sheet:
             np.arange(n) * size,
             step * n + person,
             table,
-            {**self.cells.attrs, **({VALUE_LABELS: labels} if labels else {})},
+            with_labels(self.cells.attrs, {**layout.variables, **endings}),
             [*layout.remarks, *remarks],
             baseline=frame[[c for c in frame if c not in structure]].reset_index(drop=True),
             spread=frozenset(c for columns in layout.variables.values() for c in columns) - {None},

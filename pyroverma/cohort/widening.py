@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyroverma.cohort.cells import Cells
+from pyroverma.cohort.cells import Cells, with_labels
 from pyroverma.cohort.endings import Ending, FollowUp, bounds
 from pyroverma.cohort.long import Long
 from pyroverma.cohort.panel import first_values, taken
@@ -15,7 +15,6 @@ from pyroverma.cohort.remarks import Remark, refuse
 from pyroverma.errors import DataError, warn
 from pyroverma.graph.mixed import names
 from pyroverma.read import frames
-from pyroverma.read.files import VALUE_LABELS
 from pyroverma.read.frames import Data
 
 _SKIPPED = {"warn": "blank", "lost": "lost", "raise": "raise"}
@@ -77,14 +76,12 @@ def widen(
     made = [(f"{c}{start + t}", c, taken(table[c], row[:, t])) for t in range(size) for c in table]
     for name, values in zip((event, lost), _endings(followed.final[people, None], since)):
         made += [(f"{name}{start + t}", None, values[:, t]) for t in range(size) if name]
-    labels = dict(cells.attrs.get(VALUE_LABELS, {}))
-    for name, origin, values in made:
+    for name, _, values in made:
         if name in wide:
             raise DataError(f"Two columns would both be called {name!r}. Rename one first.")
         wide[name] = values
-        labels |= {name: labels[origin]} if origin in labels else {}
     found = pd.DataFrame(wide)
-    found.attrs = {**cells.attrs, VALUE_LABELS: labels}
+    found.attrs = with_labels(cells.attrs, {name: [origin] for name, origin, _ in made})
     return found
 
 

@@ -5,6 +5,7 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Iterator
 
 from pyroverma.errors import DataError
 
@@ -38,7 +39,7 @@ def decode(raw: bytes, encoding: str | None) -> tuple[str, bool]:
     raise DataError(f"{problem}. Name the file's encoding with encoding= (--encoding).")
 
 
-def split(text: str, separator: str | None) -> tuple[list[tuple[int, list[str]]], str]:
+def split(text: str, separator: str | None) -> tuple[Iterator[tuple[int, list[str]]], str]:
     """The rows with their line numbers, and the separator."""
     if "\0" in text:
         raise DataError("This is not a text file. Give it the ending of its format, such as .xlsx.")
@@ -48,26 +49,26 @@ def split(text: str, separator: str | None) -> tuple[list[tuple[int, list[str]]]
     separator = {"\\t": "\t", "tab": "\t"}.get(separator or "", separator) or _sniff(text[:50_000])
     if len(separator) != 1:
         raise DataError(f"A separator is one character, not {separator!r}.")
-    reader = csv.reader(
-        io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=separator != " "
-    )
-    rows = []
+    return _rows(text, separator, skipped), separator
+
+
+def _rows(text: str, separator: str, skipped: int) -> Iterator[tuple[int, list[str]]]:
+    """The csv module, unlike pandas, tells a row that is short from one with blanks at its end."""
+    lines = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline="")  # StringIO is 4x this
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ")
+    unpaired = text.count('"') % 2
     try:
         for row in reader:
-            rows.append((reader.line_num + skipped, row))
+            if unpaired and any(re.search("[\r\n]", cell) for cell in row):
+                raise DataError(
+                    "A double quote is opened and never closed, which would swallow the rows "
+                    "after it."
+                )
+            yield reader.line_num + skipped, row
     except csv.Error as error:
         raise DataError(
             f"Line {reader.line_num} cannot be read: {error}. Is a quote left open?"
         ) from None
-    if (
-        rows
-        and text.count('"') % 2
-        and any(re.search("[\r\n]", cell) for _, row in rows for cell in row)
-    ):
-        raise DataError(
-            "A double quote is opened and never closed, which would swallow the rows after it."
-        )
-    return rows, separator
 
 
 def _sniff(text: str) -> str:

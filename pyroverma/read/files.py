@@ -13,6 +13,7 @@ from pyroverma.ask.rules import VALUE_LABELS
 from pyroverma.errors import DataError, PyrovermaError, listing, missing_extra, suggest, warn
 from pyroverma.read import delimited, sheets
 
+COLUMN_LABELS = "column_labels"  # the key in a frame's attrs of what its file calls each column
 _STATISTICAL = {
     ".dta": "dta",
     ".sav": "sav",
@@ -36,6 +37,7 @@ def read_table(
     """Read CSV, TSV, xlsx, Parquet, Stata, SPSS, SAS or R data.
 
     Options are needed only where a file is ambiguous, and the error then names the one to give.
+    A Stata, SPSS or SAS file's labels are in `.attrs["column_labels"]` and `["value_labels"]`.
 
     :param header: the line that holds the column names, counted from 1.
     :param sheet: the sheet of a workbook, or the data frame in an R workspace.
@@ -64,11 +66,12 @@ def read_table(
             return _tidy(_statistical(path, _STATISTICAL[kind], encoding), fold_case)
         if kind in (".rds", ".rda", ".rdata"):
             return _tidy(_r_data(path, sheet, encoding), fold_case)
-        raw = gzip.decompress(path.read_bytes()) if kind == ".gz" else path.read_bytes()
-        text, guessed = delimited.decode(raw, encoding)
+        with gzip.open(path) if kind == ".gz" else path.open("rb") as file:
+            text, guessed = delimited.decode(file.read(), encoding)
         rows, separator = delimited.split(text, separator)
         if guessed:
-            example = next(cell for _, row in rows for cell in row if not cell.isascii())
+            cells = (cell for _, row in delimited.split(text, separator)[0] for cell in row)
+            example = next(cell for cell in cells if not cell.isascii())
             warn(
                 f"{path.name} is not UTF-8, and was read as Windows-1252. If {example!r} "
                 "looks wrong, give encoding=."
@@ -135,6 +138,7 @@ def _statistical(path: Path, form: str, encoding: str | None) -> pd.DataFrame:
     types = about.readstat_variable_types  # Stata's floats have 32 bits, and are shown so
     frame = frame.astype({v: "float32" for v in frame.select_dtypes(float) if types[v] == "float"})
     frame.attrs[VALUE_LABELS] = about.variable_value_labels
+    frame.attrs[COLUMN_LABELS] = {c: v for c, v in about.column_names_to_labels.items() if v}
     return frame
 
 
@@ -155,7 +159,8 @@ def _tidy(frame: pd.DataFrame, fold_case: bool | None) -> pd.DataFrame:
     frame = frame.rename(columns=sheets.tidy_text)
     for name in frame.select_dtypes(include=["object", "string"]):
         if pd.api.types.infer_dtype(frame[name]) == "string":
-            codes, values = sheets.distinct(frame[name].fillna("").tolist())
+            codes, found = pd.factorize(frame[name].fillna(""))
+            values = sheets.tidy_values(found.tolist())
             frame[name] = pd.Series(
                 sheets.merge_spellings(str(name), values, codes, fold_case), dtype=object
             ).to_numpy()[codes]

@@ -3,9 +3,9 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import zip_longest
+from itertools import chain, dropwhile, islice
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,11 @@ from pyroverma.read.text import NUMBERS, TRUTH_VALUES, decimal_marks, plain
 from pyroverma.writing import FORMULA_STARTS
 
 DECIMAL = "decimal"  # the key in a frame's attrs of the file's decimal mark, where it is known
+_HEAD = 300  # rows, or distinct cells, that show how the rest are written
+_BATCH = 2048  # rows held as text at one time
 _NEGATIVE = re.compile(r"^\(([\d.,]+)\)$|^([\d.,]+)-$")
+
+Row = tuple[int, list[Any]]  # a line's number, and its cells
 
 
 @dataclass(frozen=True)
@@ -42,42 +46,25 @@ def _filled(row: Sequence[Any]) -> list[int]:
     return [i for i, cell in enumerate(row) if not isinstance(cell, str) or cell.strip()]
 
 
-def to_table(
-    rows: list[tuple[int, list[Any]]], conventions: Conventions, header: int | None
-) -> pd.DataFrame:
-    """`rows` carry their line numbers. Empty rows, and titles above the header, are no data."""
-    rows = [
-        (line, row) for line, row in rows if any(not isinstance(c, str) or c.strip() for c in row)
-    ]
-    start = (
-        _header(rows)
-        if header is None
-        else next((i for i, r in enumerate(rows) if r[0] == header), None)
-    )
-    if start is None or start + 1 >= len(rows):
+def to_table(rows: Iterable[Row], conventions: Conventions, header: int | None) -> pd.DataFrame:
+    """Empty rows, and titles above the header, are no data."""
+    rows = (r for r in rows if r[1] and (str(r[1][0]).strip() or _filled(r[1])))
+    head = list(islice(dropwhile(lambda r: r[0] < (header or 0), rows), _HEAD))
+    start = _header(head) if header is None else 0 if head and head[0][0] == header else None
+    if start is None or start + 1 >= len(head):
         raise DataError("There is no header with rows of data beneath it.")
-    names, body = [tidy_text(cell) for cell in rows[start][1]], rows[start + 1 :]
+    names, body = [tidy_text(cell) for cell in head[start][1]], head[start + 1 :]
     if _has_row_names(names, body):
         names = ["", *names]
-    width = max(_filled(names), default=0) + 1
-    for line, row in body:
-        if len(row) < width or (len(row) > len(names) and max(_filled(row)) >= len(names)):
-            raise DataError(
-                f"Line {line} has {len(row)} fields, but the header on line {rows[start][0]} has "
-                f"{width}: {listing(map(repr, row))}. Remove notes among or below the data, quote "
-                "values that hold the separator, or give the header's line with header= (--header)."
-            )
-        if row == rows[start][1]:
-            raise DataError(f"Line {line} repeats the header. Remove it.")
+    found, last = _columns(chain(body, rows), names, head[start])
     columns = {}
-    for i, (name, cells) in enumerate(
-        zip_longest(names, zip(*(row for _, row in body)), fillvalue=())
-    ):
+    for i, (name, (codes, cells)) in enumerate(zip(names, found)):
         if name or _filled(cells):
             name = name or f"column {i + 1}"
             if name in columns:
                 raise DataError(f"Two columns are both called {name!r}. Rename one.")
-            columns[name] = distinct(cells)
+            columns[name] = codes, _as_decimals(cells) or tidy_values(cells)
+    del found
     _refuse_second_header(columns, body[0][0])
     marks = {
         name: [] if words.has_leading_zeros(values) else decimal_marks(values)
@@ -94,13 +81,49 @@ def to_table(
             table[name] = np.array(
                 merge_spellings(name, values, codes, conventions.fold_case), dtype=object
             )[codes]
-    frame = pd.DataFrame(table)
-    _refuse_totals(frame, body[-1][0])
+    frame = pd.DataFrame(table, copy=False)
+    _refuse_totals(frame, last)
     frame.attrs[DECIMAL] = likely
     return frame
 
 
-def _has_row_names(names: list[str], body: list[tuple[int, list[Any]]]) -> bool:
+def _columns(
+    body: Iterator[Row], names: list[str], header: Row
+) -> tuple[list[tuple[np.ndarray, list[Any]]], int]:
+    """Each column as codes into its distinct cells, and the last line."""
+    line, parts = 0, list[list[tuple[np.ndarray, np.ndarray]]]([] for _ in names)
+    while True:
+        cells: list[Any] = []  # flat, since a list for each row keeps the garbage collector busy
+        for line, row in islice(body, _BATCH):
+            if row == header[1]:
+                raise DataError(f"Line {line} repeats the header. Remove it.")
+            cells += row if len(row) == len(names) else _fitted((line, row), names, header[0])
+        if not cells:
+            return [_joined(parts.pop(0)) for _ in names], line
+        for part, column in zip(parts, np.fromiter(cells, object).reshape(-1, len(names)).T):
+            codes, distinct = pd.factorize(column)
+            part.append((codes.astype(np.int16), distinct))
+
+
+def _fitted(ragged: Row, names: list[str], header: int) -> list[Any]:
+    """A row with a cell for each name, if it differs from the header only by empty cells."""
+    (line, row), width = ragged, max(_filled(names), default=0) + 1
+    if len(row) < width or max(_filled(row)) >= len(names):
+        raise DataError(
+            f"Line {line} has {len(row)} fields, but the header on line {header} has "
+            f"{width}: {listing(map(repr, row))}. Remove notes among or below the data, quote "
+            "values that hold the separator, or give the header's line with header= (--header)."
+        )
+    return (row + [""] * len(names))[: len(names)]
+
+
+def _joined(batches: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, list[Any]]:
+    places, distinct = pd.factorize(np.concatenate([cells for _, cells in batches]))
+    own = np.split(places.astype(np.int32), np.cumsum([len(cells) for _, cells in batches]))
+    return np.concatenate([p[codes] for p, (codes, _) in zip(own, batches)]), distinct.tolist()
+
+
+def _has_row_names(names: list[str], body: list[Row]) -> bool:
     """R writes no header cell above its row names, which are distinct."""
     longer = all(len(row) == len(names) + 1 for _, row in body)
     return (
@@ -110,13 +133,13 @@ def _has_row_names(names: list[str], body: list[tuple[int, list[Any]]]) -> bool:
     )
 
 
-def _header(rows: list[tuple[int, list[Any]]]) -> int | None:
+def _header(rows: list[Row]) -> int | None:
     """The first row that names nearly every column that holds data."""
     if not rows:
         return None
-    usage = Counter(i for _, row in rows[:300] for i in _filled(row))
-    used = {i for i, count in usage.items() if 2 * count > min(len(rows), 300)}
-    usual = Counter(len(row) for _, row in rows[:300]).most_common(1)[0][0]
+    usage = Counter(i for _, row in rows for i in _filled(row))
+    used = {i for i, count in usage.items() if 2 * count > len(rows)}
+    usual = Counter(len(row) for _, row in rows).most_common(1)[0][0]
     for i, (line, row) in enumerate(rows[:50]):
         filled = _filled(row)
         if i == 0 and len(row) == len(filled) == usual - 1 > 1 and not any(map(_numeric, row)):
@@ -135,12 +158,31 @@ def _header(rows: list[tuple[int, list[Any]]]) -> int | None:
     return 0
 
 
-def distinct(cells: Sequence[Any]) -> tuple[np.ndarray, list[Any]]:
-    codes, values = pd.factorize(np.array(cells, dtype=object))
-    found = words.blanked([v if isinstance(v, int | float) else tidy_text(v) for v in values])
+def tidy_values(cells: Sequence[Any]) -> list[Any]:
+    """A column's distinct cells, trimmed, with None for each that marks a missing one."""
+    found = words.blanked([v if isinstance(v, int | float) else tidy_text(v) for v in cells])
     # Accountants write a negative number as (1.5) or 1.5-.
     signed = [_NEGATIVE.sub(r"-\1\2", v) if isinstance(v, str) else v for v in found]
-    return codes, signed if signed != found and len(found) > 10 and decimal_marks(signed) else found
+    return signed if signed != found and len(found) > 10 and decimal_marks(signed) else found
+
+
+def _as_decimals(cells: Sequence[Any]) -> list[Any] | None:
+    """If the first cells settle the decimal mark and the rest are plain numbers, those as floats.
+
+    Measurements are nearly all distinct, and asking each what else it might be takes ten times as
+    long.
+    """
+    first, rest = tidy_values(cells[:_HEAD]), cells[_HEAD:]
+    marks = decimal_marks(first)
+    if len(marks) != 1 or set(map(type, rest)) != {str}:
+        return None
+    if re.search("[_.]" if marks == [","] else "_", "".join(rest)):
+        return None
+    plain_cells = [cell.replace(",", ".") for cell in rest] if marks == [","] else rest
+    try:
+        return first + [None if c.lower() in words.MISSING else float(c) for c in plain_cells]
+    except ValueError:
+        return None
 
 
 def _decimal_mark(
@@ -159,7 +201,9 @@ def _decimal_mark(
 
 
 def _numbers(values: list[Any], codes: np.ndarray, mark: str) -> Any:
-    numbers = np.array([np.nan if v is None else words.parse_number(v, mark) for v in values])
+    numbers = np.array(
+        [words.parse_number(v, mark) if type(v) is str else v for v in values], float
+    )
     if (abs(numbers) >= 2**53).any() and all(re.fullmatch(r"-?\d+|None", str(v)) for v in values):
         if (abs(numbers) >= 2**63).any():  # identifiers, which floats merge
             return np.array([v and str(v) for v in values], dtype=object)[codes]

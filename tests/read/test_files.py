@@ -183,3 +183,30 @@ def test_a_stray_word_among_codes_is_announced():
     data = {"X": ["0", "1", "refused"] * 20, "A": [0, 1] * 30, "Y": np.arange(60.0)}
     with pytest.warns(pv.PyrovermaWarning, match=r"X holds numbers, but also 'refused'"):
         pv.estimate("A -> Y", data, "A", "Y", covariates="X")
+
+
+@pytest.mark.parametrize(("separator", "mark"), [(",", "."), (";", ",")])
+def test_a_long_file_is_read_to_the_last_digit(tmp_path, separator, mark):
+    rng = np.random.default_rng(0)
+    y = np.where(rng.random(5000) < 0.1, np.nan, rng.normal(size=5000))
+    frame = pd.DataFrame({"id": np.arange(5000), "arm": rng.choice(["a", "b"], 5000), "y": y})
+    text = frame.to_csv(index=False, sep=separator, decimal=mark)
+    found = read(tmp_path, text + separator.join(["5000", "a", "NA"]))
+    pd.testing.assert_frame_equal(found[:-1], frame, check_exact=True, check_dtype=False)
+    assert np.isnan(found.y.iloc[-1])
+
+
+@pytest.mark.parametrize(("cell", "value"), [("1.234,5", 1234.5), ("1.234", 1234), ("(2,5)", -2.5)])
+def test_a_late_cell_in_a_long_file_means_what_an_early_one_would(tmp_path, cell, value):
+    text = "a;y\n" + "".join(f"0;{i},25\n" for i in range(3000))
+    assert read(tmp_path, f"{text}1;{cell}\n").y.iloc[-1] == value
+    assert read(tmp_path, f"{text}1;<5\n").y.iloc[-1] == "<5"
+    with pytest.raises(pv.DataError, match="Line 3002 has 1 fields"):
+        read(tmp_path, f"{text}1\n")
+
+
+@pytest.mark.parametrize("write", [pyreadstat.write_dta, pyreadstat.write_sav])
+def test_a_file_keeps_its_labels(tmp_path, write):
+    path, codes = tmp_path / f"t.{write.__name__[-3:]}", {"dose": {0: "none", 1: "some"}}
+    write(CLEAN, path, column_labels={"y": "Yield, kg"}, variable_value_labels=codes)
+    assert pv.read_table(path).attrs == {"column_labels": {"y": "Yield, kg"}, "value_labels": codes}
