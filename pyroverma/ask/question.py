@@ -74,7 +74,7 @@ def ask(drawn: ADMG, treatment: Names | None, outcome: Names | None, options: Op
     if clash := set(options.censoring) & {*treatments, *outcomes}:
         raise GraphError(f"{min(clash)} is in censoring=, so it is no treatment or outcome.")
     _check_among(graph, treatments, options)
-    arms = tuple(unrolling.unrolled(arm, written, drawn) for arm in _arms(written, options))
+    arms = tuple(unrolling.unrolled(arm, written, drawn) for arm in arms_of(written, options))
     known = [*graph.vertices, *options.covariates, *options.by]
     for name in (v for arm in arms for v in arm.reads if v not in known):
         raise GraphError(
@@ -134,7 +134,7 @@ def _checked_graph(drawn: ADMG, named: tuple[str, ...], options: Options) -> ADM
     return given_baseline(drawn, baseline)
 
 
-def _arms(treatments: tuple[str, ...], options: Options) -> tuple[Arm, ...]:
+def arms_of(treatments: tuple[str, ...], options: Options) -> tuple[Arm, ...]:
     if options.policies:
         return tuple(Arm.of(arm, treatments, name) for name, arm in options.policies.items())
     if options.pairwise:

@@ -1,7 +1,7 @@
 """Tests of a graph's constraints against the data."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import pandas as pd
 
@@ -11,14 +11,23 @@ from pyroverma.graph.constraints import Constraint
 from pyroverma.graph.identify import Intervention
 from pyroverma.markup import html_block
 from pyroverma.solve import statistics
-from pyroverma.solve.statistics import IndexInvariance, Statistics
+from pyroverma.solve.statistics import Statistics
+
+
+class Stated(Protocol):
+    """A constraint that is no `Constraint`, such as one that holds at every visit."""
+
+    @property
+    def is_verma(self) -> bool: ...
+    @property
+    def fixed(self) -> frozenset[str]: ...
 
 
 @dataclass(frozen=True)
 class Check:
     """One constraint's test. With `df` 0 the data could not test it, and `p_value` is None."""
 
-    constraint: Constraint | IndexInvariance
+    constraint: Constraint | Stated
     statistic: float
     df: int
     remedies: tuple[Remedy, ...] = ()

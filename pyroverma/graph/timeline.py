@@ -106,15 +106,15 @@ class Timeline:
         return _name(self.vertices[i], self.numbers)
 
     def ancestors(self, mask: int, parents: Mapping[int, int] | None = None, first: int = 0) -> int:
-        """Through the vertices from `first` on, where some have other `parents` than the graph's."""
+        """Through the vertices from `first` on, where some may be given other `parents`."""
         for i in range(mask.bit_length() - 1, first - 1, -1):
             if mask >> i & 1:
                 mask |= (parents or {}).get(i, self.parents[i])
         return mask
 
     def blanket(self, later: int, cut: int, kept: int) -> tuple[int, int]:
-        """The part of the past, before `cut`, that screens the `later` vertices off from the rest of
-        it; and the part that hidden causes join to them. Only `kept` vertices are conditioned on.
+        """The part of the past, before `cut`, that screens the `later` vertices off from the
+        rest; and the part that hidden causes join to them. Only `kept` ones are conditioned on.
         """
         past = (1 << cut) - 1
         reached = self.ancestors(later, first=cut)
@@ -130,7 +130,9 @@ def _name(vertex: Vertex, numbers: Sequence[int]) -> str:
     return vertex.variable + ("" if vertex.step is None else str(numbers[vertex.step]))
 
 
-def _named(term: Term, step: int, numbers: Sequence[int], latest: bool = False) -> list[Vertex]:
+def vertices_of(
+    term: Term, step: int, numbers: Sequence[int], latest: bool = False
+) -> list[Vertex]:
     if term.when is When.ONCE:
         return [Vertex(term.variable)]
     steps = term.steps(step, numbers)
@@ -141,7 +143,7 @@ def _everywhere(terms: Iterable[Term], numbers: Sequence[int]) -> list[Vertex]:
     """A variable that is written with t is there at every visit."""
     each = (Term(t.variable, When.LAG) if t.repeats else t for t in terms)
     named = ((t, s) for t in dict.fromkeys(each) for s in range(len(numbers) if t.repeats else 1))
-    return list(dict.fromkeys(v for term, step in named for v in _named(term, step, numbers)))
+    return list(dict.fromkeys(v for term, step in named for v in vertices_of(term, step, numbers)))
 
 
 class _Link(NamedTuple):
@@ -158,7 +160,9 @@ def _links(template: Template, numbers: Sequence[int]) -> Iterator[_Link]:
         if bidirected and head.when is When.UNTIL:
             tail, head = head, tail
         for step in range(len(numbers) if tail.repeats or head.repeats else 1):
-            for a, b in product(_named(tail, step, numbers, True), _named(head, step, numbers)):
+            for a, b in product(
+                vertices_of(tail, step, numbers, True), vertices_of(head, step, numbers)
+            ):
                 yield _Link(a, b, tail.when is When.UNTIL, bidirected)
 
 
@@ -185,7 +189,7 @@ def _in_order(
         (step, *_), vertex = heapq.heappop(ready)
         if vertex.step is not None and step < steps[-1]:
             raise GraphError(
-                f"{_name(vertex, outline.numbers)} has a cause at a later visit. Reverse that arrow."
+                f"{_name(vertex, outline.numbers)} has a cause at a later visit. Reverse the edge."
             )
         order.append(vertex)
         steps.append(max(step, steps[-1]))

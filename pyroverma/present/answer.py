@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -100,7 +100,7 @@ class Answer:
     overlap: Overlap
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
-    graph: ADMG
+    _graph: ADMG | Callable[[], ADMG]
     functional: Functional | None
     options: Options
     equation_residual: float | None
@@ -112,6 +112,11 @@ class Answer:
     subgroup: Mapping[str, Any] = field(default_factory=dict)
     max_bias: float = 0.0
     _allowance: Allowance = field(default_factory=Allowance)
+
+    @property
+    def graph(self) -> ADMG:
+        """A cohort's is large, and is unrolled when it is asked for."""
+        return self._graph() if callable(self._graph) else self._graph
 
     @property
     def doubt(self) -> Mapping[str, float]:

@@ -181,7 +181,7 @@ def _estimates(
         "overlap": findings.overlaps[purpose],
         "notes": tuple(notes),
         "warnings": (),
-        "graph": question.drawn,
+        "_graph": question.drawn,
         "options": plan.options,
         "lost": data.lost,
         "_held_out": tuple(found.fitted.held_out),

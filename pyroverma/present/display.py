@@ -34,12 +34,17 @@ def _fitting(e: Answer) -> list[str]:
     return [*lines, _line("inference", e.inference_details + df)]
 
 
-def _reading(e: Answer) -> list[str]:
+def _columns(e: Answer) -> list[str]:
     lines = []
     for i, (why, rows) in enumerate(e.columns.groupby(["kind", "why"], sort=False)):
         lines.append(
             _line("columns" * (i == 0), f"{listing(rows.column, 12)}: {why[0]} ({why[1]})")
         )
+    return lines
+
+
+def _reading(e: Answer) -> list[str]:
+    lines = _columns(e)
     if e.lost:
         lines.append(_line("lost", wording.losses(e)))
     return lines + [_line("assumed", text) for text in wording.about_gaps(e)]

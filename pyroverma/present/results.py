@@ -120,14 +120,19 @@ class Estimates(Mapping[Any, Estimate]):
     def __getitem__(self, label: Any) -> Any:
         if label in self._estimates:
             return self._estimates[label]
+        keys = self._matching(label)
+        found = {new: self._estimates[old] for old, new in keys.items()}
+        return found[()] if () in found else self._subset(found, [key in keys for key in self])
+
+    def _matching(self, label: Any) -> dict[Hashable, Hashable]:
+        """The keys that have all parts of a label, each with what is left of it."""
         # Numbers are no names: which part of the key they stand for would be a guess.
         named = all(isinstance(part, str) for part in _parts(label))
         left = {key: _without(key, _parts(label)) if named else None for key in self._estimates}
-        found = {key_of(*rest): self._estimates[k] for k, rest in left.items() if rest is not None}
+        found = {key: key_of(*rest) for key, rest in left.items() if rest is not None}
         if not found:
             raise KeyError(f"No estimate is labelled {label!r}. {suggest(label, self._estimates)}")
-        kept = [rest is not None for rest in left.values()]
-        return found[()] if () in found else self._subset(found, kept)
+        return found
 
     def _subset(self, found: Mapping[Any, Estimate], kept: list[bool]) -> Estimates:
         part = self._like(found)
@@ -146,9 +151,9 @@ class Estimates(Mapping[Any, Estimate]):
     def __len__(self) -> int:
         return len(self._estimates)
 
-    def contrast(self, first: Any, second: Any, scale: Scale = "difference") -> Any:
-        """One policy against another: an `Estimate`, or `Estimates` by whatever else varies."""
-        known = next(iter(self.values())).options.policies
+    @staticmethod
+    def _places(first: Any, second: Any, scale: str, known: Any) -> tuple[int, int]:
+        """Of two policies among those `known`."""
         if not known:
             raise OptionError("contrast compares two of the policies given in policies=.")
         for name in (first, second):
@@ -156,7 +161,12 @@ class Estimates(Mapping[Any, Estimate]):
                 raise OptionError(f"No policy is called {name!r}. {suggest(name, known)}")
         if scale not in get_args(Scale):
             raise OptionError(f"There is no scale {scale!r}. {suggest(scale, get_args(Scale))}")
-        places, found = (list(known).index(first), list(known).index(second)), {}
+        return list(known).index(first), list(known).index(second)
+
+    def contrast(self, first: Any, second: Any, scale: Scale = "difference") -> Any:
+        """One policy against another: an `Estimate`, or `Estimates` by whatever else varies."""
+        known = next(iter(self.values())).options.policies
+        places, found = self._places(first, second, scale, known), {}
         for key, e in self.items():
             if e.levels == (first,):
                 parts = [key] if key == first else _parts(key)

@@ -39,6 +39,7 @@ class Subject:
     events: tuple[str, ...] = ()
     assumed: tuple[str, ...] = ()
     labels: Labels = field(default_factory=Labels)
+    quantity: str = ""  # in words, where the outcome's name does not say it
 
 
 class Details(Protocol):

@@ -34,6 +34,8 @@ def is_risk(e: Answer) -> bool:
 
 def quantity(e: Answer) -> str:
     labels, event = e._labels, e.options.event
+    if e._solved.subject.quantity:
+        return e._solved.subject.quantity
     if is_risk(e):
         what = labels.name(e.outcome) if event is None else labels.setting(e.outcome, event)
         return f"risk of {what}"

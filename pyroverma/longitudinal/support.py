@@ -1,0 +1,56 @@
+"""Where the data run out: from which visit, and for which policy."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from pyroverma.errors import Notice, PositivityWarning, listing
+from pyroverma.longitudinal.tallies import Curve, Tally
+
+FEW = 10  # effective people, under which no interval can be trusted to cover
+_SHORTFALL, _BEYOND_CHANCE = 0.1, 4.0  # the weights' lost share, and its standard errors
+
+
+def effective(curve: Curve) -> np.ndarray:
+    """Kish's effective number of people at each visit."""
+    weight, squares = curve.sums.weight, curve.sums.squares
+    return np.divide(weight**2, squares, out=np.zeros(len(weight)), where=squares > 0)
+
+
+def _from(flags: np.ndarray, visits: Sequence[Any]) -> Any:
+    return visits[int(flags.argmax())] if flags.any() else None
+
+
+def _thin(tally: Tally, visits: Sequence[Any], last: int) -> Iterator[tuple[str, str]]:
+    """For each policy at most one kind of trouble, and where it starts."""
+    for arm, curve in zip(tally.reading.arms, tally.curves):
+        people, name = effective(curve)[: last + 1], f"“{arm.name}”"
+        short, noise = (own[: last + 1] / tally.n for own in curve.sums[-2:])
+        missed = (short > _SHORTFALL) & (short > _BEYOND_CHANCE * np.sqrt(noise / tally.n))
+        few, none = _from(people < FEW, visits), _from(people == 0, visits)
+        if none is not None:
+            yield "none", f"{name} from visit {none}" + f" (and few from {few})" * (few != none)
+        elif few is not None:
+            yield "few", f"{name} from visit {few} ({people[-1]:.1f} at visit {visits[last]})"
+        elif (visit := _from(missed, visits)) is not None:
+            yield "missed", f"{name} at visit {visit} (by {short[missed.argmax()]:.0%})"
+
+
+_TROUBLES = {
+    "none": "No one follows {}. From there the estimate is the models' extrapolation, which the "
+    "data cannot check, and its interval may be too short.",
+    "few": f"Under {FEW} effective people follow {{}}. From there the estimate rests mostly on the "
+    "models, and its interval may be too short. Earlier visits are not affected.",
+    "missed": "The weights fall short for {}: some kinds of people are hardly ever treated so. For "
+    "them the estimate is the models' extrapolation.",
+}
+
+
+def complaints(tally: Tally, visits: Sequence[Any], last: int) -> list[Notice]:
+    """Up to the visit in position `last`."""
+    found: dict[str, list[str]] = {}
+    for kind, where in _thin(tally, visits, last):
+        found.setdefault(kind, []).append(where)
+    texts = (_TROUBLES[kind].format(listing(each, 6, "; ")) for kind, each in found.items())
+    return [Notice(text, PositivityWarning) for text in texts]
