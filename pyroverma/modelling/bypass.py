@@ -5,13 +5,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
 from pyroverma.errors import ModelError
 from pyroverma.modelling import running
-from pyroverma.modelling.running import Program, Trace
+from pyroverma.modelling.running import Program, Trace, Visit
 from pyroverma.modelling.sites import Sites
-from pyroverma.modelling.taint import Taint
+from pyroverma.modelling.taint import Taint, tensors_in
 
 _DRAWN = "\0drawn"
 _SELECTING = {"__getitem__", "select", "unbind", "index_select", "narrow", "split", "chunk"}
@@ -38,7 +37,7 @@ class _Copies(Taint):
     """
 
     def __init__(self, observed: Mapping[str, Tensor], rows: int) -> None:
-        super().__init__(())
+        super().__init__()
         self.observed, self.rows = observed, rows
         self.data = {n: c for n, v in observed.items() if (c := _columns(v, rows)) is not None}
 
@@ -56,22 +55,21 @@ class _Copies(Taint):
 
     def sources(self, values: Any) -> set[str]:
         with torch._C.DisableTorchFunction():
-            for tensor in tree_leaves(values):
-                if isinstance(tensor, Tensor) and tensor not in self.marks:
+            for tensor in tensors_in(values):
+                if tensor not in self.marks:
                     self.marks[tensor] = self._repeats(tensor)
-            return set().union(
-                *(self.marks[t] for t in tree_leaves(values) if isinstance(t, Tensor))
-            )
+            return set().union(*(self.marks[t] for t in tensors_in(values)))
 
-    def handed(self, name: str, fn: Any, value: Tensor) -> None:
-        super().handed(name, fn, value)
+    def hand(self, name: str, visit: Visit) -> Tensor:
+        value = super().hand(name, visit)
         self.marks[value] = {_DRAWN}
+        return value
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         result = super().__torch_function__(func, types, args, kwargs)
-        for tensor in (t for t in tree_leaves(result) if isinstance(t, Tensor) and self.watching):
+        for tensor in tensors_in(result if self.watching else ()):
             marks = self.marks.get(tensor, set())
             if _DRAWN in marks:
                 continue
@@ -99,7 +97,7 @@ def reject_bypasses(program: Program, first: Trace, sites: Sites) -> None:
     sizes = [len(v) for v in observed.values() if v.dim()]
     copies = _Copies(observed, sites.rows if sites.rows > 1 else max(sizes, default=1))
     with copies:
-        program.run(copies.unwatched(running.draw), handed=copies.handed)
+        program.run(copies.unwatched(sites.going_on(running.draw)), copies.hand)
     for name in observed:
         if readers := [v for v in sites.units if v != name and name in copies.parents.get(v, ())]:
             raise ModelError(

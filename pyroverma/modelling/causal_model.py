@@ -4,30 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
 import networkx as nx
 import pandas as pd
-import pyro
 import torch
 from torch import Tensor
 
 from pyroverma.admg import ADMG
-from pyroverma.ask.policies import Rule
-from pyroverma.errors import ModelError, PyrovermaError, listing, suggest, warn
+from pyroverma.cohort.cohort import Cohort
+from pyroverma.errors import GraphError, ModelError, PyrovermaError, listing, suggest, warn
 from pyroverma.graph.mixed import Names, names
-from pyroverma.modelling.policies import NATURAL, Setter, columns_of
-from pyroverma.modelling.running import Program, Trace, holding
-from pyroverma.modelling.sampling import draw_rows, vectorises
-from pyroverma.modelling.sites import Sites, classify
-from pyroverma.modelling.structure import read_dag, without_steps
+from pyroverma.modelling.follow_up import FollowUp, afterwards, loss_of
+from pyroverma.modelling.policies import Setter, columns_of
+from pyroverma.modelling.reading import read_program
+from pyroverma.modelling.running import Program, holding
+from pyroverma.modelling.sampling import Rows, Stacking
+from pyroverma.modelling.structure import without_steps
+from pyroverma.modelling.templating import template_of
+from pyroverma.modelling.visits import Visits
+
+_LISTED = 16  # sites. A model with more prints as its template.
 
 
 class CausalModel:
     """An ordinary Pyro model, read as a DAG in which some sites are hidden.
 
+    >>> import pyro
     >>> import pyro.distributions as dist
     >>> def model():
     ...     u = pyro.sample("U", dist.Normal(0.0, 1.0))
@@ -36,7 +41,8 @@ class CausalModel:
     >>> print(CausalModel(model, latent=["U"]).admg)
     A -> Y; A <-> Y
 
-    :param latent: the hidden sites. A site may also carry `infer={"latent": True}`.
+    :param latent: the hidden sites, such as "U" or "H[t]". A site may also carry
+        `infer={"latent": True}`.
     :param args: passed to the model on every run, as is `kwargs`.
     :param edges: (parent, child) pairs to keep whether or not they are detected.
     :param posterior: draws of the shared parameters, as from `MCMC.get_samples()` or
@@ -58,54 +64,32 @@ class CausalModel:
         self.fn, self.args, self.kwargs = fn, tuple(args), dict(kwargs or {})
         self._program = Program(fn, self.args, self.kwargs)
         with self._running(seed=0):
-            self._read(names(latent), posterior or {})
-            with pyro.validation_enabled(False):
-                self.vectorised = vectorises(self._program, self._sites, self._first)
+            read = read_program(self._program, names(latent), (posterior or {}).keys())
+        self._first, self._sites, self._sampler = read.first, read.sites, read.sampler
+        self.dag: nx.DiGraph = read.dag
+        self.vectorised = read.sampler.stacking is Stacking.PLAIN
         self._edges = tuple(edges)
-        for edge in self._edges:
-            self.dag.add_edge(*map(self._require, edge))
+        self.dag.add_edges_from(tuple(map(self._sites.require, edge)) for edge in self._edges)
+        if self._edges and not nx.is_directed_acyclic_graph(self.dag):
+            cycle = [tail for tail, _ in nx.find_cycle(self.dag)]
+            raise GraphError(f"edges= makes a cycle: {' -> '.join([*cycle, cycle[0]])}.")
         self.latent = tuple(v for v, hidden in self.dag.nodes(data="latent") if hidden)
-        self.admg = ADMG.from_networkx(without_steps(self.dag, self._sites))
         self.posterior = self._draws(posterior or {})
 
-    def _read(self, latent: tuple[str, ...], posterior: Mapping[str, Any]) -> None:
-        """Find the sites and the DAG. What is a parameter, or fixed, decides what is a vertex."""
-        program, given = self._program, (*self.args, *self.kwargs.values())
-        sizes = [
-            a if isinstance(a, int) else a.shape[0]
-            for a in given
-            if isinstance(a, int) or len(getattr(a, "shape", ""))
-        ]
-        first = program.run()
-        sites = classify(first, latent, (), sizes)
-        drawn = set(posterior) if sites.plate is None and posterior.keys() < first.keys() else set()
-        kept = {name for name in sites.shared if first[name].observed is not None}
-        if sites.plate is None:
-            kept = self._fixed_roots(first, sites)
-        program.kept = frozenset(kept)
-        self._first = program.run() if kept else first
-        self._sites = classify(self._first, latent, kept | drawn, sizes)
-        with pyro.validation_enabled(False):
-            self.dag: nx.DiGraph = read_dag(program, self._first, self._sites)
+    @cached_property
+    def admg(self) -> ADMG:
+        """The graph of the observed sites."""
+        return ADMG.from_networkx(without_steps(self.dag, self._sites))
 
-    def _fixed_roots(self, first: Trace, sites: Sites) -> set[str]:
-        """With no plate, a continuous site that a handler sets is a parameter if only such sites
-        precede it in the DAG, unless every observed site is set: then they are a row of data.
-        """
-        given = {
-            n
-            for n, v in first.items()
-            if v.by_handler
-            and not sites.units[n].discrete
-            and v.value.shape == torch.as_tensor(v.observed).shape
-        }
-        if not given or all(
-            n in given or s.latent or s.deterministic for n, s in sites.units.items()
-        ):
-            return set()
-        with pyro.validation_enabled(False):
-            dag = read_dag(self._program, first, sites)
-        return {name for name in given if nx.ancestors(dag, name) <= given}
+    @cached_property
+    def template(self) -> str | None:
+        """The graph among those at risk, as text with `X[t]`. None if the model has no visits."""
+        dag, endings = without_steps(self.dag, self._sites), self._sites.endings
+        if (visits := Visits.find(dag, endings)) is None:
+            return None
+        if endings.keys() - {loss_of(self._sites)}:  # what only survivors have is no part of a risk
+            dag.remove_nodes_from(afterwards(dag, visits))
+        return template_of(dag, visits, endings)
 
     def _draws(self, posterior: Mapping[str, Any]) -> dict[str, Tensor]:
         """The shared parameters' draws, each as (draw, *shape)."""
@@ -177,7 +161,9 @@ class CausalModel:
         return self.fn(*(args or self.args), **{**self.kwargs, **kwargs})
 
     def __repr__(self) -> str:
-        return f"CausalModel({getattr(self.fn, '__name__', 'model')}: {self.admg})"
+        long = self._sites.endings or len(self.dag) > _LISTED
+        graph = (long and self.template) or self.admg
+        return f"CausalModel({getattr(self.fn, '__name__', 'model')}: {graph})"
 
     def _repr_svg_(self) -> str:
         from pyroverma.drawing.figures import as_svg
@@ -201,13 +187,35 @@ class CausalModel:
 
         Parameters outside the data plate are drawn once for all rows. A vector-valued
         site W gives the columns `W[0]`, `W[1]`, …. With a seed, the caller's random
-        state is left alone.
+        state is left alone. A site that is masked, or skipped, is empty.
 
-        :param do: a policy: each site's value, or a `Rule` that reads other sites.
+        :param do: a policy, as in `estimate`. It may also set a parameter or a hidden site.
         """
-        if not isinstance(n, Integral) or n < 1:
-            raise ModelError(f"The number of rows must be a positive integer, not {n!r}.")
-        return self._sample(int(n), seed, do or {}, latent, None)
+        return self._sample(n, seed, do or {}, latent, None)
+
+    def cohort(
+        self,
+        n: int,
+        seed: int | None = None,
+        do: Mapping[str, Any] | None = None,
+        *,
+        event: str | None,
+        competing: str | None = None,
+        lost: str | None = None,
+    ) -> Cohort:
+        """Draw `n` people, each followed until their event, a competing event or their loss.
+
+        >>> import pyroverma as pv
+        >>> clinic = pv.load_model("clinic", visits=3)
+        >>> clinic.cohort(500, seed=0, event="death[t]", lost="lost[t]").varying
+        ('symptom', 'test', 'marker', 'drug')
+
+        :param do: a policy, as in `estimate`. People are still lost, unless it sets that too.
+        :param event: sites that are 1 when it happens, such as `"death[t]"`, or None for a cohort
+            with no event. `competing` and `lost` are given in the same way.
+        """
+        follow_up = FollowUp.of(self._sites, self.dag, event, competing, lost)
+        return follow_up.cohort(self._rows(n, seed, self._policy(do or {})))
 
     def _sample(
         self,
@@ -216,25 +224,24 @@ class CausalModel:
         do: Mapping[str, Any],
         latent: bool,
         shared: Mapping[str, Tensor] | None,
-        among: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
-        """With `among`, only the rows whose natural treatment is at its level."""
-        forced, policy = self._intervention(do), Setter.of(self._sites, self.dag, do)
-        for name in among or ():
-            levels = {name: forced.pop(name)} if name in forced else {}
-            policy = replace(policy, levels=levels, naturals={name + NATURAL: []})
-        with self._running(seed):
-            held = {**(self._shared(None) if shared is None else shared), **forced}
-            drawn = draw_rows(self._program, self._sites, n, held, self.vectorised, policy)
-        columns: dict[str, Any] = {}
+        drawn, columns = self._rows(n, seed, self._policy(do), shared), dict[str, Any]()
         for name, site in self._sites.units.items():
             if latent or not site.latent:
-                whole = name not in do or not drawn[name].double().frac().any()
-                columns |= columns_of(name, site, drawn[name], whole)
-        frame = pd.DataFrame(columns, copy=False)
-        for name, level in (among or {}).items():
-            frame = frame[drawn[name + NATURAL][:, 0].numpy() == level]
-        return frame
+                columns |= columns_of(name, site, drawn[name])
+        return pd.DataFrame(columns, copy=False)
+
+    def _policy(self, do: Mapping[str, Any]) -> Setter:
+        return Setter.of(self._sites, self._first, self.dag, do)
+
+    def _rows(
+        self, n: int, seed: int | None, policy: Setter, shared: Mapping[str, Tensor] | None = None
+    ) -> Rows:
+        if not isinstance(n, Integral) or n < 1:
+            raise ModelError(f"The number of rows must be a positive integer, not {n!r}.")
+        with self._running(seed):
+            shared = self._shared(None) if shared is None else shared
+            return self._sampler.rows(int(n), shared, policy)
 
     def _shared(self, seed: int | None) -> dict[str, Tensor]:
         """One draw of the parameters outside the data plate: the one `sample` makes."""
@@ -246,43 +253,6 @@ class CausalModel:
             )
             trace = self._program.run(holding({n: d[pick] for n, d in self.posterior.items()}))
         return {name: trace[name].value for name in self._sites.shared}
-
-    def _intervention(self, do: Mapping[str, Any]) -> dict[str, Tensor]:
-        forced = {}
-        for name, value in do.items():
-            if isinstance(value, Rule):
-                list(map(self._require, (name, *value.reads)))
-                continue
-            visit = self._first[
-                name if name in (*self._sites.shared, *self._program.kept) else self._require(name)
-            ]
-            site = self._sites.units.get(name)
-            try:
-                exact = torch.as_tensor(value, dtype=torch.float64)
-                shape = site.shape if site else visit.value.shape
-                forced[name] = exact.to(visit.value.dtype).broadcast_to(shape)
-            except (TypeError, ValueError, RuntimeError):
-                raise ModelError(f"{name} cannot be set to {value!r}.") from None
-            if site and site.discrete and not site.deterministic:
-                whole = not exact.frac().any()
-                if not (
-                    whole
-                    and (
-                        not hasattr(visit.fn, "support")
-                        or visit.fn.support.check(forced[name]).all()
-                    )
-                ):
-                    raise ModelError(
-                        f"{name} cannot be set to {value!r}: it never takes that value."
-                    )
-        return forced
-
-    def _require(self, name: str) -> str:
-        if name not in self._sites.units:
-            raise ModelError(
-                f"{name!r} is no site of the model. {suggest(name, self._sites.units)}"
-            )
-        return name
 
     @contextmanager
     def _running(self, seed: int | None) -> Iterator[None]:

@@ -1,14 +1,15 @@
-"""What a site's distribution depends on: what it holds, or else how it behaves."""
+"""What a site's distribution depends on, and values at which to try it."""
 
+import random
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Transform, constraints
+from torch.distributions import Distribution, Transform, biject_to, constraints
 
-from pyroverma.modelling.running import draw, seeded
+from pyroverma.modelling.running import draw, is_delta, seeded
 
 _HIDDEN = object()
 _INERT = (type(None), str, constraints.Constraint, torch.dtype, torch.device)
@@ -59,3 +60,29 @@ def same(before: list[Any], after: list[Any]) -> bool:
         return type(a) is type(b) and bool(a == b)
 
     return len(before) == len(after) and all(map(equal, before, after))
+
+
+def finite_support(fn: Any) -> Tensor | None:
+    try:
+        return fn.enumerate_support() if getattr(fn, "has_enumerate_support", False) else None
+    except NotImplementedError:  # it differs from row to row
+        return None
+
+
+def wild(name: str, fn: Any) -> Tensor:
+    """A value in the support, which may be very improbable."""
+    value = torch.as_tensor(draw(name, fn))
+    if is_delta(fn):
+        return value
+    if (support := finite_support(fn)) is not None:
+        return support[random.randrange(len(support))].clone()
+    try:
+        if fn.support.is_discrete:
+            far = value * random.choice([0, 1, 3]) + random.choice([0, 1, 5, 30])
+            return far if fn.support.check(far).all() else value
+        onto = biject_to(fn.support)
+        here, there = onto.inv(value), onto.inv(fn.sample())
+        far = onto(here + random.choice([1, 3, 10, 30]) * (there - here))
+        return far if far.isfinite().all() else value
+    except Exception:  # not every support can be mapped onto
+        return value

@@ -1,36 +1,30 @@
 """Which sites vary from row to row, and where the rows lie in their values."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from pyroverma.errors import ModelError, suggest
-from pyroverma.modelling.running import Trace, Visit, is_delta
+from pyroverma.errors import ModelError, listing, suggest
+from pyroverma.graph.template import MOST_VISITS
+from pyroverma.modelling.exploring import Ending, Survey, keeping
+from pyroverma.modelling.running import Choose, Trace, Visit, is_delta
+from pyroverma.modelling.unfolding import names_rows
+from pyroverma.modelling.visits import series, stem
 
-MOST_SITES = 200
+MOST_VARIABLES = 200
 _LONGEST_VECTOR = 20  # a larger plate with one site holds rows, and not one row's measurements
-_ROW_NAMES = (
-    "data",
-    "obs",
-    "row",
-    "n",
-    "sample",
-    "subject",
-    "unit",
-    "people",
-    "person",
-    "individual",
-    "patient",
-    "batch",
-)
 
 
 @dataclass(frozen=True)
 class Site:
-    """A site that takes a new value in each row. `axis` is the row axis of `shape`, if any."""
+    """A site that takes a new value in each row. `axis` is the row axis of `shape`, if any.
+
+    It has no value where its `masks` hide it, or if it is `optional` in a run that skips it. A mask
+    does not cover the last `events` dimensions.
+    """
 
     shape: tuple[int, ...]
     axis: int | None
@@ -38,6 +32,9 @@ class Site:
     discrete: bool
     deterministic: bool
     latent: bool
+    events: int = 0
+    masks: tuple[int, ...] = ()
+    optional: bool = False
 
     @property
     def width(self) -> int:
@@ -52,6 +49,20 @@ class Site:
             value = value.movedim(self.axis + 1, 1)
         return value.reshape(-1, self.width)
 
+    def stacked(self, rows: Tensor, lead: tuple[int, ...]) -> Tensor:
+        """The inverse of `rows`, for a site that holds one number."""
+        return rows.view((*lead, *self.shape))
+
+    def spread(self, batch: Tensor, runs: int) -> Tensor:
+        """A mask or a density as (row, width)."""
+        return self.rows(batch[(..., *[None] * self.events)], runs)
+
+    def score(self, visit: Visit, runs: int) -> Tensor:
+        """Numbers, as (row, width), that tell one law of the site from another."""
+        if is_delta(visit.fn):
+            return self.rows(visit.fn.v, runs).double()
+        return self.spread(visit.fn.log_prob(visit.value), runs).double()
+
 
 @dataclass(frozen=True)
 class Sites:
@@ -61,20 +72,67 @@ class Sites:
     shared: tuple[str, ...]
     plate: str | None
     rows: int
+    endings: Mapping[str, Ending] = field(default_factory=dict)
+
+    @property
+    def gappy(self) -> list[str]:
+        """The sites that can be without a value."""
+        return [name for name, site in self.units.items() if site.masks or site.optional]
+
+    def require(self, name: str) -> str:
+        if name not in self.units:
+            raise ModelError(f"{name!r} is no site of the model. {suggest(name, self.units)}")
+        return name
+
+    def going(self, name: str | None) -> int:
+        """The level of a 0/1 site, or variable, at which follow-up goes on."""
+        ending = self.endings.get(stem(name or ""))
+        return ending.going if ending else 0
+
+    def going_on(self, choose: Choose) -> Choose:
+        """Chooses so that nothing ends follow-up."""
+        return keeping({variable: end.going for variable, end in self.endings.items()}, choose)
+
+    def require_known(self, trace: Trace, kept: Collection[str]) -> None:
+        """Refuse a run whose sites the graph does not describe."""
+        new = (
+            name
+            for name, visit in trace.items()
+            if name not in self.units and name not in self.shared and name not in kept
+            if self.plate is None or not is_delta(visit.fn) or visit.plates
+        )
+        gone = (n for n, site in self.units.items() if n not in trace and not site.optional)
+        _refuse_absent([*new, *gone])
+
+
+def _refuse_absent(sites: Iterable[str]) -> None:
+    if changed := sorted(sites):
+        raise ModelError(
+            f"The model's sites change between runs: {listing(changed)} can be absent. Sample "
+            "it always. Let the condition choose its distribution, or put it in poutine.mask "
+            "where it has no value."
+        )
+
+
+def require_small(trace: Trace) -> None:
+    timed = series(trace)
+    longest = max(map(len, timed.values()), default=0)
+    count = len(trace) - sum(len(own) - 1 for own in timed.values())
+    if count > MOST_VARIABLES or longest > MOST_VISITS:
+        raise ModelError(
+            f"The model has {len(trace):,} sites, and the limit is {MOST_VARIABLES} variables at "
+            f"{MOST_VISITS:,} visits. If it loops over rows, write one row, or use "
+            "`with pyro.plate(...)`."
+        )
 
 
 def classify(
-    trace: Trace, latent: Collection[str], parameters: Collection[str], sizes: Collection[int]
+    survey: Survey, latent: Collection[str], parameters: Collection[str], sizes: Collection[int]
 ) -> Sites:
     """`parameters` are known to be no vertices, and `sizes` are those of the model's arguments."""
-    if len(trace) > MOST_SITES:
-        raise ModelError(
-            f"The model has {len(trace):,} sites, and the limit is {MOST_SITES}. If it loops over "
-            "rows, write one row, or use `with pyro.plate(...)`."
-        )
-    for name in latent:
-        if name not in trace:
-            raise ModelError(f"The latent {name!r} is no site of the model. {suggest(name, trace)}")
+    trace = survey.first
+    require_small(trace)
+    hidden = _named(latent, trace)
     random = [
         visit for name, visit in trace.items() if not is_delta(visit.fn) and name not in parameters
     ]
@@ -86,26 +144,64 @@ def classify(
     rows = len(random[0].value) if unplated_rows else 1
     if plate is not None:  # which need not state its size
         rows = _batch_shape(random[-1])[plate.dim]
-    units, shared = {}, []
+    rank = max(len(_batch_shape(visit)) if visit.sliced else 0 for visit in trace.values())
+    units, shared, masks = {}, [], survey.masks()
     for name, visit in trace.items():
         if name in parameters or (
             plate is not None and plate.name not in [p.name for p in visit.plates]
         ):
             shared += [] if is_delta(visit.fn) else [name]
             continue
-        shape, axis = tuple(visit.value.shape), None
-        if is_delta(visit.fn) and (plate or unplated_rows):
-            shape = shape if rows in shape else (rows, *shape)
-            axis = shape.index(rows)
-        elif plate:
-            axis = len(_batch_shape(visit)) + plate.dim
-        elif unplated_rows:
-            axis = 0
-        hidden = visit.latent or name in latent
-        units[name] = Site(
-            shape, axis, visit.value.dtype, _discrete(visit), is_delta(visit.fn), hidden
+        each = [run[name] for run in survey.runs if name in run]
+        units[name] = replace(
+            _laid_out(visit, plate, rows if plate or unplated_rows else None, rank),
+            discrete=all(map(_discrete, [v for v in each if not is_delta(v.fn)] or each)),
+            latent=visit.latent or name in hidden,
+            masks=masks.get(name, ()),
+            optional=len(each) < len(survey.runs),
         )
-    return Sites(units, tuple(shared), plate.name if plate else None, rows)
+    if any(site.optional for site in units.values()):
+        units = _with_optional(units, survey.endings)
+    return Sites(units, tuple(shared), plate.name if plate else None, rows, survey.endings)
+
+
+def _named(latent: Collection[str], trace: Trace) -> set[str]:
+    """The sites that `latent=` names. "H[t]" is H at every visit."""
+    known = {f"{v}[t]": list(own.values()) for v, own in series(trace).items()}
+    known |= {name: [name] for name in trace}
+    for name in latent:
+        if name not in known:
+            raise ModelError(f"The latent {name!r} is no site of the model. {suggest(name, known)}")
+    return {site for name in latent for site in known[name]}
+
+
+def _laid_out(visit: Visit, plate: Any, rows: int | None, rank: int) -> Site:
+    """Shapes are padded to `rank` batch dimensions, so that runs stack beside a plate of visits."""
+    shape, axis, delta = tuple(visit.value.shape), None, is_delta(visit.fn)
+    events = len(shape) - len(_batch_shape(visit))
+    if delta and rows is not None:
+        shape = shape if rows in shape else (rows, *shape)
+        axis = shape.index(rows)
+        events = max(0, len(shape) - axis + (plate.dim if plate else -1))
+    elif delta:
+        events = 0 if visit.sliced else len(shape)
+    elif rows is not None:
+        axis = len(_batch_shape(visit)) + plate.dim if plate else 0
+    pad = max(0, rank - len(shape) + events)
+    axis = None if axis is None else axis + pad
+    return Site((1,) * pad + shape, axis, visit.value.dtype, False, delta, False, events)
+
+
+def _with_optional(units: dict[str, Site], endings: Collection[str]) -> dict[str, Site]:
+    """Only a model over visits may skip sites. What one visit skips, any may."""
+    skipped = [name for name, site in units.items() if site.optional]
+    if all(len(own) == 1 for own in series(units).values()):
+        _refuse_absent(skipped)
+    stems, ended, found = set(map(stem, skipped)), False, {}
+    for name, site in units.items():
+        found[name] = replace(site, optional=ended or stem(name) in stems)
+        ended |= stem(name) in endings
+    return found
 
 
 def _batch_shape(visit: Visit) -> tuple[int, ...]:
@@ -121,11 +217,8 @@ def _data_plate(trace: Trace, last: Visit, sizes: Collection[int]) -> Any:
     best = max(reversed(last.plates), key=held, default=None)
     if best is None:
         return None
-    named = best.name.lower().removesuffix("s") in _ROW_NAMES or best.name.lower().startswith(
-        ("data", "obs")
-    )
     given = last.observed is not None or best.size in sizes or best.size > _LONGEST_VECTOR
-    return best if held(best) > 1 or named or given else None
+    return best if held(best) > 1 or names_rows(best) or given else None
 
 
 def _discrete(visit: Visit) -> bool:

@@ -5,16 +5,15 @@ Pyro's `ProvenanceTensor` does not serve: it loses a value that is written in pl
 """
 
 import sys
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from pyroverma.modelling.probing import signature
-from pyroverma.modelling.running import Choose, Program
+from pyroverma.modelling.running import Choose, Program, Visit
 
 _FIRST_IS_SHAPE = {
     f"{kind}_like" for kind in ("zeros", "ones", "empty", "full", "rand", "randn", "randint")
@@ -31,20 +30,21 @@ class Taint(TorchFunctionMode):
     """Marks each tensor with the sites that it was computed from.
 
     A value that leaves torch cannot be followed; its sites are put in `escaped`.
-    `numbers` are the constants that marked values met, at which a branch may turn.
+    `numbers` are the constants that marked values met, at which a branch may turn. `masked_by`
+    has the sites behind each mask, by the site that it is around and its place there.
     """
 
-    def __init__(self, vertices: Collection[str]) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.vertices = vertices
         self.watching = True
         self.marks: Any = WeakTensorKeyDictionary()
         self.parents: dict[str, set[str]] = {}
+        self.masked_by: dict[tuple[str, int], set[str]] = {}
         self.escaped: set[str] = set()
         self.numbers: set[float] = set()
 
     def sources(self, values: Any) -> set[str]:
-        tensors = [t for t in tree_leaves(values) if isinstance(t, Tensor)]
+        tensors = list(tensors_in(values))
         tensors += [t._base for t in tensors if t._base is not None]
         return set().union(*(self.marks.get(t, ()) for t in tensors))
 
@@ -60,10 +60,14 @@ class Taint(TorchFunctionMode):
 
         return paused
 
-    def handed(self, name: str, fn: Any, value: Tensor) -> None:
+    def hand(self, name: str, visit: Visit) -> Tensor:
         """Record a site's parents. What follows depends on the site, and not on them."""
-        self.parents.setdefault(name, set()).update(self.sources(signature(name, fn)))
-        self.marks[value] = {name} if name in self.vertices else self.parents[name]
+        self.parents.setdefault(name, set()).update(self.sources(signature(name, visit.fn)))
+        for place, mask in enumerate(visit.masks):
+            self.masked_by.setdefault((name, place), set()).update(self.sources(mask))
+        value = visit.value.clone()
+        self.marks[value] = {name}
+        return value
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
@@ -90,9 +94,16 @@ class Taint(TorchFunctionMode):
         return result
 
     def _mark(self, values: Any, sources: set[str]) -> None:
-        for tensor in tree_leaves(values):
-            if isinstance(tensor, Tensor):
-                self.marks[tensor] = sources.union(self.marks.get(tensor, ()))
+        for tensor in tensors_in(values):
+            self.marks[tensor] = sources.union(self.marks.get(tensor, ()))
+
+
+def tensors_in(values: Any) -> Iterator[Tensor]:
+    if isinstance(values, Tensor):
+        yield values
+    elif isinstance(values, tuple | list | dict):
+        for part in values.values() if isinstance(values, dict) else values:
+            yield from tensors_in(part)
 
 
 def _constants_of_callers() -> Iterator[float]:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -16,17 +16,19 @@ import pyro
 import torch
 from torch import Tensor
 
-from pyroverma.errors import ModelError
+from pyroverma.ask import rules
+from pyroverma.errors import DataError, ModelError
 from pyroverma.functionals.contraction import Factor, contract
 from pyroverma.modelling.causal_model import CausalModel
-from pyroverma.modelling.policies import Setter, chances, columns_of
-from pyroverma.modelling.running import is_delta
+from pyroverma.modelling.policies import chances, columns_of
+from pyroverma.modelling.running import Visit, as_drawn, is_delta
 from pyroverma.populations import gauss
 from pyroverma.populations.gauss import NotExact
 
 Rule = Mapping[str, int]
 SIZES = (4, 6, 10, 16, 26, 40, 64, 100)
 MOST_POINTS = {"broadcast": 30_000_000, "flat": 4_000_000, "loop": 20_000}
+TOLERANCE = 1e-5
 _MOST_ROWS = 2_000_000
 
 
@@ -58,20 +60,26 @@ class Integrator:
     mode: str
     single: bool = False  # whether the model insists on float32
     shrink: bool = True  # whether its data plate can be cut to one row
+    most: float = math.inf  # points, where the layout could take more
+
+    MOST_SITES: ClassVar[int] = 30
 
     @staticmethod
-    def of(model: CausalModel, seed: int) -> "Integrator":
+    def of(model: CausalModel, seed: int, most: float = math.inf) -> "Integrator":
         """The fastest layout that gives the same answer as the plainest."""
         for name, site in model._sites.units.items():
             if site.width > 1:
                 raise NotExact(f"{name} is a vector")
+            if site.optional:
+                raise NotExact(f"the model can skip {name}")
             if not isinstance(model._first[name].fn, torch.distributions.Distribution):
                 raise NotExact(f"{name} is drawn by a plain function")
         if model._unexplained:
             raise NotExact(
                 f"{model._unexplained[0]} depends on something that varies by row and is no site"
             )
-        base = Integrator(model, model._shared(seed), "flat" if model.vectorised else "loop")
+        mode = "flat" if model.vectorised else "loop"
+        base = Integrator(model, model._shared(seed), mode, most=most)
         small = dict.fromkeys(base.start(), 2)
         for shrink, single in product((True, False), (False, True)):
             base = replace(base, single=single, shrink=shrink)
@@ -103,21 +111,21 @@ class Integrator:
     ) -> Points:
         """`designs` gives keyword arguments of the model a value for each design."""
         model = self.model
-        forced = {name: value.flatten()[0] for name, value in model._intervention(do or {}).items()}
-        policy, among = Setter.of(model._sites, model.dag, do or {}), among or {}
+        policy, among = model._policy(do or {}), among or {}
+        forced = {name: value.flatten()[0] for name, value in policy.held.items()}
         if policy.early or among.keys() & policy.rules.keys():
             raise NotExact("a rule reads a later site, or sets the treatment in among=")
-        run = partial(self._run, rule, forced, policy.rules, among)
         counts = {
             name: 1
             if name in forced and name not in among
             else gauss.node_count(model._first[name].fn, rule.get(name, 1))
             for name in model._sites.units
         }
-        total = math.prod(counts.values())
+        run = partial(self._run, rule, counts, forced, policy.rules, among)
+        total, most = math.prod(counts.values()), min(MOST_POINTS[self.mode], self.most)
         if (
-            total * (1 if self.shrink else model._sites.rows) > MOST_POINTS[self.mode]
-            or len(counts) > 30
+            total * (1 if self.shrink else model._sites.rows) > most
+            or len(counts) > self.MOST_SITES
         ):
             raise NotExact(f"it would take {total:,} points")
         if self.mode == "broadcast":
@@ -146,6 +154,7 @@ class Integrator:
     def _run(
         self,
         rule: Rule,
+        counts: Mapping[str, int],
         forced: Mapping[str, Tensor],
         ruled: Mapping[str, Any],
         among: Mapping[str, Any],
@@ -169,16 +178,23 @@ class Integrator:
             if name not in sites.units:
                 return fn.v if is_delta(fn) else self.shared[name]
             node = index[name][(..., *[None] * own)]
-            value, weight = gauss.node(name, fn, rule.get(name, 1), node)
+            count = gauss.node_count(fn, rule.get(name, 1))
+            unforeseen = count > counts[name] or not (name in rule or gauss.finite_size(fn))
+            if unforeseen and name not in forced:
+                raise NotExact(f"the values that {name} can take depend on its parents")
+            # In some branches a site has fewer nodes than in others, as a point mass has.
+            value, weight = gauss.node(name, fn, rule.get(name, 1), node.clamp(max=count - 1))
+            weight = weight * (node < count) if count < counts[name] else weight
             if name in among:
                 weight = weight * (value == among[name])
             if name in forced:
                 value = forced[name].expand(node.shape)
                 weight = weight if name in among else torch.ones(())
             elif name in ruled:
-                weight = self._chance(name, fn, ruled[name], first_row(value), values)[
-                    (..., *[None] * own)
-                ]
+                seen = values | {name: first_row(value)}
+                shifts = name in ruled[name].reads or not sites.units[name].discrete
+                found = self._ruled(name, fn, ruled[name], seen, shifts)[(..., *[None] * own)]
+                value, weight = (found.to(value.dtype), weight) if shifts else (value, found)
             values[name], weights[name] = first_row(value), first_row(weight)
             if self.mode == "loop":
                 value = value.broadcast_to(
@@ -186,23 +202,34 @@ class Integrator:
                 )
             return value.float() if self.single and value.is_floating_point() else value
 
+        def hand(name: str, visit: Visit) -> Tensor:
+            if visit.mask is not None and name in values:
+                values[name] = torch.where(first_row(visit.mask) > 0, values[name], torch.nan)
+            return as_drawn(name, visit)
+
         batch: dict[str, Any] = {
             k: torch.tensor(v, dtype=torch.float64).view(-1, *[1] * (rank + own))
             for k, v in designs.items()
         }
-        self.model._program.run(choose, one_row=sites.plate if self.shrink else None, **batch)
+        self.model._program.run(choose, hand, one_row=sites.plate if self.shrink else None, **batch)
         return values, weights
 
-    def _chance(
-        self, name: str, fn: Any, rule: Any, value: Tensor, values: Mapping[str, Tensor]
+    def _ruled(
+        self, name: str, fn: Any, rule: Any, values: Mapping[str, Tensor], shifts: bool
     ) -> Tensor:
-        """The probability that a rule gives each node of its treatment."""
+        """Where a rule `shifts` each node of its treatment, or else the chance that it gives it."""
         units = self.model._sites.units
-        value, *read = torch.broadcast_tensors(value, *(values[v] for v in rule.reads))
+        value, *read = torch.broadcast_tensors(*(values[v] for v in (name, *rule.reads)))
         columns = {
             v: columns_of(v, units[v], x.reshape(-1, 1))[v] for v, x in zip(rule.reads, read)
         }
-        found = chances(name, rule, pd.DataFrame(columns, range(value.numel())), units[name], fn)
+        table = pd.DataFrame(columns, range(value.numel()))
+        try:
+            if shifts:
+                return torch.tensor(rules.values(rule, table, "")).view(value.shape)
+            found = chances(name, rule, table, units[name], fn)
+        except DataError:  # which a sample raises again, unless no one ever has those values
+            raise NotExact(f"the rule for {name} does not give each node a value") from None
         return sum(
             (
                 torch.from_numpy(p).view(value.shape) * (value == level)
@@ -245,6 +272,7 @@ def agree(found: Callable[[], Points], expected: Points, design: int = 0) -> boo
 
     def moments(p: Points, which: int) -> Tensor:
         x = torch.stack([torch.ones_like(p.weight[which]), *(v[which] for v in p.values.values())])
+        x = x.nan_to_num()
         return (x * p.weight[which]) @ x.T
 
     return torch.allclose(

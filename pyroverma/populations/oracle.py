@@ -1,35 +1,31 @@
 """The true effect under a model, and each estimator's asymptotic variance."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import product
 from numbers import Integral
 from typing import Any, overload
 
 import pandas as pd
 import torch
 from scipy import special
-from torch import Tensor
 
-from pyroverma.ask.options import Constraints, Options, Projection
-from pyroverma.ask.policies import Arm
-from pyroverma.ask.question import Question, ask
+from pyroverma.ask.options import Constraints, Effect, Options, Projection, Scale
+from pyroverma.ask.policies import Arm, reference
 from pyroverma.errors import DataError, ModelError, OptionError, listing, warn
 from pyroverma.graph.mixed import Names, names
 from pyroverma.markup import html_block
 from pyroverma.modelling.causal_model import CausalModel
-from pyroverma.plan.simplifying import simplify
-from pyroverma.populations import gauss, geometry
+from pyroverma.populations import gauss, geometry, spreads
+from pyroverma.populations.curves import Curves, Ends, over_time
 from pyroverma.populations.gauss import NotExact
-from pyroverma.populations.integration import Integrator, Points, Rule, converge
-from pyroverma.populations.truth import Effect
-from pyroverma.present.assembly import Analysis, present
-from pyroverma.present.results import Estimate, key_of
-from pyroverma.read.table import read
-from pyroverma.table_analysis import analyse
+from pyroverma.populations.integration import Rule
+from pyroverma.populations.spreads import WEIGHT, Spread
+from pyroverma.populations.spreads import analysis_of as analysis_of
+from pyroverma.present.results import key_of
 
-WEIGHT = "(weight)"
-TOLERANCE = 1e-5
 DEFAULT_POPULATION = 250_000
 
 
@@ -43,15 +39,36 @@ class Oracle:
     """
 
     truth: float
-    variances: dict[str, float]
     truth_error: float
-    errors: dict[str, float]
     exact: bool
     method: str
-    population: pd.DataFrame
     _call: dict[str, Any]
-    _rule: Rule = field(default_factory=dict)
-    _options: Options | None = None
+    _found: Spread | Callable[[], Spread]  # over time it is costly, and waits until it is wanted
+    _visit: int | None = None
+
+    @cached_property
+    def _spread(self) -> Spread:
+        return self._found() if callable(self._found) else self._found
+
+    @property
+    def variances(self) -> dict[str, float]:
+        return self._spread.variances
+
+    @property
+    def errors(self) -> dict[str, float]:
+        return self._spread.errors
+
+    @property
+    def population(self) -> pd.DataFrame:
+        return self._spread.population
+
+    @property
+    def _rule(self) -> Rule:
+        return self._spread.rule
+
+    @property
+    def _options(self) -> Options | None:
+        return self._spread.options
 
     @property
     def gain(self) -> float:
@@ -79,16 +96,20 @@ class Oracle:
         if not 0 < level < 1 or (power is not None and not (1 - level) < power < 1):
             raise OptionError("level must lie between 0 and 1, and power between 1 − level and 1.")
         z = float(special.ndtri((1 + level) / 2))
+        effect = self.truth if effect is None else effect
         if width is not None:
             se = width / (2 * z)
+        elif self._call["scale"] != "difference":  # a ratio is tested on its logarithm
+            distance = abs(math.log(effect)) * self.truth if effect > 0 else 0.0
+            se = distance / (z + float(special.ndtri(power)))
         else:
-            se = abs(self.truth if effect is None else effect) / (z + float(special.ndtri(power)))
+            se = abs(effect) / (z + float(special.ndtri(power)))
         if not se > 1e-12:
             raise OptionError("The width must be positive, and the effect must not be zero.")
         return {label: math.ceil(variance / se**2) for label, variance in self.variances.items()}
 
     def _again(self, **changes: Any) -> "Oracle":
-        population = None if self.exact else len(self.population)
+        population = None if self._options else self._spread.size
         return oracle(**{**self._call, "population": population, **changes})
 
     def restrictions(self, degree: int = 3) -> pd.DataFrame:
@@ -131,13 +152,15 @@ class Oracle:
         return self._gains(self.variances, "label").assign(error=list(self.errors.values()))
 
     def summary(self) -> str:
+        truth = f"{self.truth:.6g}" + ("" if self.exact else f" ± {self.truth_error:.2g}")
+        if callable(self._found):
+            return f"truth {truth} ({self.method})"
         table = self.to_frame()[["variance", "gain"] + ["error"] * (not self.exact)]
         formats: Any = {
             "variance": "{:.5g}".format,
             "gain": "{:+.1f}%".format,
             "error": "{:.2g}".format,
         }
-        truth = f"{self.truth:.6g}" + ("" if self.exact else f" ± {self.truth_error:.2g}")
         body = table.rename_axis(None).to_string(formatters=formats)
         return f"truth {truth} ({self.method})\n{body}"
 
@@ -154,8 +177,35 @@ def _gain(reference: float, variance: float) -> float:
 class Oracles(dict[Any, Any]):
     """Oracles by policy, by outcome, or by both."""
 
+    def __missing__(self, policy: Any) -> "Oracles":
+        own = {k[1]: v for k, v in self.items() if isinstance(k, tuple) and k[0] == policy}
+        if not own:
+            raise KeyError(policy)
+        return Oracles(own)
+
+    def at(self, visit: int) -> Any:
+        """The truth by the end of a visit: an `Oracle`, or with `policies=` one for each."""
+        found = {
+            key[0] if isinstance(key, tuple) else None: one
+            for key, one in self.items()
+            if one._visit == visit
+        }
+        if visit is None or not found:
+            known = sorted({one._visit for one in self.values()} - {None})
+            raise OptionError(
+                f"There is no visit {visit!r}. "
+                + (f"They are {listing(map(str, known), 12)}." if known else "Ask for 'Y[t]'.")
+            )
+        return found.get(None) or Oracles(found)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Each truth, with its error."""
+        rows = [(one.truth, one.truth_error) for one in self.values()]
+        return pd.DataFrame(rows, pd.Index(list(self)), ["truth", "error"])
+
     def __repr__(self) -> str:
-        return "\n\n".join(f"{key}: {found}" for key, found in self.items())
+        brief = all(callable(found._found) for found in self.values())
+        return ("\n" if brief else "\n\n").join(f"{key}: {found}" for key, found in self.items())
 
 
 @overload
@@ -173,12 +223,14 @@ def oracle(  # type: ignore[overload-overlap]
     seed: int = ...,
     among: Mapping[str, Any] | None = ...,
     censoring: Names = ...,
+    event: Any = ...,
+    scale: Scale = ...,
 ) -> Oracle: ...
 @overload
 def oracle(
     model: CausalModel,
     treatment: Names,
-    outcome: Names,
+    outcome: Names | None = ...,
     levels: Any = ...,
     basis: Any = ...,
     population: int | None = ...,
@@ -190,7 +242,7 @@ def oracle(
 def oracle(
     model: CausalModel,
     treatment: Names,
-    outcome: Names,
+    outcome: Names | None = None,
     levels: Any = (1, 0),
     basis: Any = "auto",
     population: int | None = None,
@@ -202,6 +254,11 @@ def oracle(
     policies: Mapping[Any, Any] | None = None,
     among: Mapping[str, Any] | None = None,
     censoring: Names = (),
+    event: Any = None,
+    scale: Scale = "difference",
+    competing: str | None = None,
+    lost: str | None = None,
+    effect: Effect = "total",
 ) -> Oracle | Oracles:
     """The truth, from intervening on the model, and each estimator's asymptotic variance.
 
@@ -212,7 +269,10 @@ def oracle(
     :param population: draw this many rows instead of integrating exactly. Where exact
         integration cannot serve, 250,000 are drawn, with a warning that says why.
     :param seed: for the population, and for parameters outside the data plate.
-    :returns: an `Oracle`; with `policies=` or a list of outcomes, a mapping of them.
+    :param event: the outcome's value whose chance is wanted. Or, as in `CausalModel.cohort`, the
+        sites of an event, such as `"death[t]"`: the outcome is then its risk curve, in a world
+        where no one is `lost`. A `competing` event still happens, unless `effect="direct"`.
+    :returns: an `Oracle`; with `policies=` or several outcomes, a mapping of them, with `.at`.
     """
     if not isinstance(model, CausalModel):
         raise ModelError("An oracle needs a CausalModel: a graph alone has no true effect.")
@@ -220,18 +280,23 @@ def oracle(
         raise OptionError("An oracle takes one level of the treatment, or two.")
     if population is not None and not (isinstance(population, Integral) and population >= 1000):
         raise OptionError(f"population must be an integer of at least 1,000, not {population!r}.")
-    shared = {
-        "levels": levels,
-        "basis": basis,
-        "covariates": covariates,
-        "constraints": constraints,
-        "projection": projection,
-        "seed": seed,
-        "among": among,
-        "censoring": censoring,
-    }
+    timed = isinstance(event, str) and (outcome is None or event.endswith("]") or event == outcome)
+    ends = Ends(event if timed else None, competing, lost)
+    if outcome is None and ends.event is None:
+        raise OptionError("Name the outcome, or the event whose risk is wanted: event='death[t]'.")
+    if ends.event and outcome in (None, ends.event):
+        outcome = f"{reference(ends.event).variable}[t]"
+    shared = {"levels": levels, "basis": basis, "covariates": covariates, "seed": seed}
+    shared |= {"constraints": constraints, "projection": projection, "among": among}
+    shared |= {"censoring": censoring, "event": None if timed else event, "scale": scale}
+    options, outcomes = Options(**shared, policies=policies, effect=effect), names(outcome)
+    call = {"model": model, "treatment": treatment, "outcome": outcome, **shared}
+    if ends != Ends() or over_time(model, names(treatment), outcomes):
+        size = population or model._sampler.affordable(DEFAULT_POPULATION)
+        curves = Curves.of(model, names(treatment), outcomes, ends, options, size, not population)
+        call |= {"event": event, "competing": competing, "lost": lost, "effect": effect}
+        return _over_time(call, curves, options, population)
     if policies is not None or not isinstance(outcome, str):
-        Options(levels=levels, policies=policies)  # for its errors
         arms = {
             (name,): Arm.of(p, names(treatment), name).policy
             for name, p in (policies or {}).items()
@@ -242,147 +307,44 @@ def oracle(
                 oracle(model, treatment, y, population=population, **(shared | {"levels": arm})),
             )
             for name, arm in (arms or {(): levels}).items()
-            for y in names(outcome)
+            for y in outcomes
         )
-    call = {"model": model, "treatment": treatment, "outcome": outcome, **shared}
-    why = ""
+    why, size = "", population or model._sampler.affordable(DEFAULT_POPULATION)
     if population is None:
         try:
-            return _exact(call, shared)
+            truth, spread = spreads.integrated(call)
+            return Oracle(*truth, True, spread.method + _conditional_on(model), call, spread)
         except NotExact as reason:
             why = f", as exact integration cannot serve: {reason}"
-            warn(f"Sampling a population of {DEFAULT_POPULATION:,}{why}.")
-    return _sampled(
-        call, Options(inference="wald", **shared), population or DEFAULT_POPULATION, why
-    )
+            warn(f"Sampling a population of {size:,}{why}.")
+    truth, spread = spreads.sampled(call, size)
+    return Oracle(*truth, False, spread.method + why + _conditional_on(model), call, spread)
 
 
-def _question(call: Mapping[str, Any], options: Options) -> Question:
-    return ask(call["model"].admg, call["treatment"], call["outcome"], options)
-
-
-def analysis_of(call: Mapping[str, Any], frame: pd.DataFrame, options: Options) -> Analysis:
-    question = _question(call, options)
-    return analyse(question, read(question, frame), call["outcome"], everything=True)
-
-
-def _estimates(call: Mapping[str, Any], analysis: Analysis) -> dict[str, Estimate]:
-    found = present(_question(call, analysis.plan.options), [analysis], True, False)
-    return {e.method: e for e in found.estimates.values()}
-
-
-def _variances(call: Mapping[str, Any], analysis: Analysis) -> dict[str, float]:
-    return {name: e.se**2 * e.n for name, e in _estimates(call, analysis).items()}
-
-
-def as_frame(points: Points) -> pd.DataFrame:
-    return pd.DataFrame(
-        {n: v[0].numpy() for n, v in (points.values | {WEIGHT: points.weight}).items()}
-    )
-
-
-def _exact_options(call: Mapping[str, Any], shared: Mapping[str, Any]) -> Options:
-    """Continuous baseline variables become covariates, with their nodes as levels."""
-    model, outcome = call["model"], call["outcome"]
-    finite = {n for n in model._sites.units if gauss.finite_size(model._first[n].fn)}
-    pilot = model.sample(2000 if model.vectorised else 200, seed=call["seed"])
-    continuous = [
-        v for v in model.admg.vertices if v not in finite and v not in names(call["treatment"])
-    ]
-    question = _question(call, Options(continuous=tuple(continuous), nuisance="glm", **shared))
-    try:
-        simple = simplify(question, replace(read(question, pilot), related_roots=False), outcome)
-    except DataError as error:
-        raise NotExact(str(error)) from None
-    if inner := sorted(simple.graph.ancestors(outcome).intersection(continuous) - {outcome}):
-        raise NotExact(f"{listing(inner)} is continuous and no baseline covariate")
-    covariates = tuple(c.name for c in simple.table.covariates)
-    return Options(
-        **{**shared, "covariates": covariates},
-        counts=WEIGHT,
-        inference="wald",
-        nuisance="saturated",
-        discrete=(*covariates, *(v for v in simple.graph.vertices if v not in continuous)),
-        continuous=tuple(v for v in simple.graph.vertices if v in continuous),
-    )
-
-
-def _exact(call: dict[str, Any], shared: Mapping[str, Any]) -> Oracle:
-    model = call["model"]
-    effect = Effect.of(model, _question(call, Options(**shared)))
-    integrator = Integrator.of(model, call["seed"])
-    options = _exact_options(call, shared)
-    done: dict[Any, tuple[float, Analysis, dict[str, float], pd.DataFrame]] = {}
-
-    def evaluate(rule: Rule) -> tuple[float, Analysis, dict[str, float], pd.DataFrame]:
-        if (key := tuple(rule.values())) not in done:
-            try:
-                frame = as_frame(integrator.points(rule))
-                analysis = analysis_of(call, frame, options)
-                done[key] = (
-                    effect.integrated(integrator, rule),
-                    analysis,
-                    _variances(call, analysis),
-                    frame,
-                )
-            except (DataError, ModelError) as error:
-                raise NotExact(str(error)) from None
-        return done[key]
-
-    basis = evaluate(integrator.start())[1].plan.basis
-    assert basis is not None
-
-    def figures(rule: Rule) -> Tensor:
-        truth, _, variances, _ = evaluate(rule)
-        logs = [math.log(v + 1e-12 * basis.scale**2) for v in variances.values()]
-        return torch.tensor([truth / basis.scale, *logs], dtype=torch.float64)
-
-    rule, error = converge(figures, integrator.start(), TOLERANCE)
-    effect.confirm(integrator, rule)
-    truth, analysis, variances, frame = evaluate(rule)
-    _compare_with_formula(call, analysis, truth, 1e-3 * basis.scale)
-    nodes = listing((f"{size} nodes for {name}" for name, size in rule.items()), 12)
-    method = f"exact{', with ' + nodes if rule else ''}{_conditional_on(model)}"
-    errors = {label: error * v for label, v in variances.items()}
-    return Oracle(
-        truth, variances, error * basis.scale, errors, True, method, frame, call, rule, options
-    )
+def _over_time(
+    call: dict[str, Any], curves: Curves, options: Options, population: int | None
+) -> Oracle | Oracles:
+    outcomes, method = curves.target.outcomes, curves.method + _conditional_on(call["model"])
+    if options.policies:
+        arms = {(name,): ((i,), given) for i, (name, given) in enumerate(options.policies.items())}
+    else:
+        arms = {(): (tuple(range(len(curves.question.arms))), options.levels)}
+    found, alone = Oracles(), outcomes == (call["outcome"],)
+    for (name, (places, levels)), (k, y) in product(arms.items(), enumerate(outcomes)):
+        own = call | {"outcome": y, "levels": levels}
+        try:
+            truth = curves.means.contrast(k, places, options.scale)
+        except DataError:  # an early visit with no events has no ratio
+            if y == outcomes[-1]:
+                raise
+            truth = math.nan, math.nan
+        spread = partial(spreads.over_time, own, curves, population)
+        one = Oracle(*truth, curves.exact, method, own, spread, curves.visits[k])
+        if alone and not name:
+            return one
+        found[key_of(*name, *[y] * (not alone))] = one
+    return found
 
 
 def _conditional_on(model: CausalModel) -> str:
     return f"; at the seed's draw of {listing(model._sites.shared)}" if model._sites.shared else ""
-
-
-def _compare_with_formula(
-    call: Mapping[str, Any], analysis: Analysis, truth: float, slack: float
-) -> None:
-    for message, category in analysis.findings.notices:
-        warn(f"In the population: {message}", category)
-    value = _estimates(call, analysis)["verma"]
-    if abs(value.estimate - truth) > slack + 5 * value.se * (not analysis.table.data.fractional):
-        warn(
-            f"Intervening on the model gives {truth:.6g}, but the identifying formula gives "
-            f"{value.estimate:.6g}. Positivity may fail, or the graph may lack an edge."
-        )
-
-
-def _sampled(call: dict[str, Any], options: Options, size: int, why: str) -> Oracle:
-    model, seed = call["model"], call["seed"]
-    frame = model.sample(size, seed)
-    analysis = analysis_of(call, frame, options)
-    variances = _variances(call, analysis)
-    # The spread over independent parts of the population gives each variance's error.
-    count = min(20 if analysis.plan.choice.kind.tabulated else 8, max(4, size // 2000))
-    parts = []
-    for k in range(count):
-        try:
-            parts.append(_variances(call, analysis_of(call, frame.iloc[k::count], options)))
-        except DataError:
-            parts.append({})
-    errors = pd.DataFrame(parts, columns=list(variances), dtype=float).sem().to_dict()
-    truth, truth_error = Effect.of(model, _question(call, options)).sampled(size)
-    _compare_with_formula(call, analysis, truth, 5 * truth_error + 1e-9)
-    method = f"sampled population of {size:,}{why}{_conditional_on(model)}"
-    return Oracle(
-        truth, variances, truth_error, errors, False, method, frame.assign(**{WEIGHT: 1.0}), call
-    )
