@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyroverma.cohort import layouts
-from pyroverma.cohort.cells import shown, with_labels
+from pyroverma.cohort import layouts, tables
+from pyroverma.cohort.cells import shown
 from pyroverma.cohort.endings import MOST_VISITS as MOST_VISITS
 from pyroverma.cohort.endings import Ending
 from pyroverma.cohort.panel import Panel, first_values, taken
 from pyroverma.cohort.partitioned import Partitioned, cuts_for
 from pyroverma.cohort.reading import Outline, Reader
-from pyroverma.cohort.remarks import refuse
+from pyroverma.cohort.remarks import Remark, refuse
 from pyroverma.errors import DataError, listing, missing_extra, suggest, warn
 from pyroverma.read import frames
 from pyroverma.read.files import COLUMN_LABELS, VALUE_LABELS
@@ -79,7 +79,7 @@ class Cohort:
         arguments |= {"skipped": skipped, "varying": varying}
         frame = frames.as_frame(data)
         layout = layouts.choose(list(frame.columns), arguments)
-        name = _unused("id", frame.columns) if layout.id is None else layout.id
+        name = tables.unused("id", frame.columns) if layout.id is None else layout.id
         if frames.is_dask(frame):
             if layout.id is None:
                 frame, layout = frame.assign(**{name: 1}), replace(layout, id=name)
@@ -159,6 +159,11 @@ class Cohort:
         return self._outline.attrs.get(VALUE_LABELS, {})
 
     @property
+    def _coding(self) -> Mapping[str, tuple[Any, tuple[Any, ...]]]:
+        """If the table had times, each kind of event's column of status and its values there."""
+        return self._outline.coding
+
+    @property
     def in_memory(self) -> bool:
         return isinstance(self._held, Panel)
 
@@ -224,42 +229,44 @@ class Cohort:
                 return found[0]
             if found:
                 raise DataError(f"Several columns could be {name!r}: {listing(map(repr, found))}.")
+        if "event" in self._coding and plain(name) == plain(self._coding["event"][0]):
+            return "event"
         raise DataError(f"The cohort has no column {name!r}. {suggest(name, known)}")
 
-    def per_person(self, name: str) -> pd.Series:
-        """A baseline column, with a value for each person."""
+    def per_person(self, name: str, *, baseline: bool = True) -> pd.Series:
+        """A column with one value for each person. If not `baseline`, it may come later."""
         column = self.variable(name)
-        if column in self.people:
+        if column in self.people and not (baseline and column in self.rows):
             return self.people[column]
         values = self.per_visit(column)
         first, changes = first_values(values, self.person, self.n)
 
-        def change(row: int) -> str:
-            at = (
-                f"{shown(values.iloc[r])} at {self.time_name} {self.visits[self.step[r]]}"
-                for r in (first[self.person[row]], row)
-            )
-            return f"{self.id} {self.people[self.id].iloc[self.person[row]]} has {' and '.join(at)}"
+        def cell(row: int) -> str:
+            return f"{shown(values.iloc[row])} at {self.time_name} {self.visits[self.step[row]]}"
+
+        def first_cell(row: int) -> str:
+            person = self.person[row]
+            return f"{self.id} {self.people[self.id].iloc[person]} has {cell(first[person])}"
 
         rows = np.flatnonzero(changes)
         refuse(
             rows[np.unique(self.person[rows], return_index=True)[1]],
-            change,
+            lambda row: f"{first_cell(row)} and {cell(row)}",
             f"{column} is used as a baseline value, but it changes",
             f"Write {column}[t] for its value at each visit, or correct it.",
         )
+        fact = f"{column} is used as a baseline value, but some people have it only later"
+        then = (
+            "Only those who lasted until then can have it, which may bias the estimate. If it was "
+            f"measured then, write {column}[t]."
+        )
+        for remark in Remark.about(first[first >= self.n], first_cell, fact, then) * baseline:
+            warn(str(remark))
         return self._labelled(taken(values, first))
 
     def per_visit(self, name: str) -> pd.Series:
         """A column with a value for each row. An ending is 0 or 1, and NaN if it was not seen."""
-        column = self.variable(name)
-        if column in self.rows:
-            return self.rows[column]
-        if column in self.people:
-            return self._labelled(taken(self.people[column], self.person))
-        kind = Ending(1 + self._outline.names.index(column))
-        unseen = (self.ending == Ending.LOST) & (kind != Ending.LOST)
-        return pd.Series(np.where(unseen, np.nan, self.ending == kind), name=column)
+        return self._labelled(tables.by_row(self._outline, self._panel, self.variable(name)))
 
     def _labelled(self, values: pd.Series) -> pd.Series:
         values.attrs = self.people.attrs
@@ -285,50 +292,16 @@ class Cohort:
         wholes = [(load(*parts), cuts) for parts, cuts in self._held.groups(most_rows)]
         return [delayed(_piece)(whole, i, cuts) for whole, cuts in wholes for i in range(cuts)]
 
-    def _endings(self) -> dict[str, str]:
-        """The endings, and their names in a table, where 1 for a loss is not called followed."""
-        outline = self._outline
-        lost = _unused("lost", self.baseline + self.varying) if outline.followed else self.lost
-        return {name: lost if name == self.lost else name for name in outline.names if name}
-
     def to_frame(self) -> pd.DataFrame:
         """A row for each person and visit at risk, in that order."""
-        time = _unused(self.time_name, self.baseline + self.varying)
-        columns = {self.id: self.per_visit(self.id), time: pd.Index(self.visits).take(self.step)}
-        columns |= {c: self.per_visit(c) for c in self.baseline + self.varying}
-        columns |= {name: self.per_visit(c) for c, name in self._endings().items()}
-        frame = pd.DataFrame(columns).iloc[np.argsort(self.person, kind="stable")]
-        frame.attrs = self.people.attrs
-        return frame.reset_index(drop=True)
+        return tables.long(self._outline, self._panel)
 
     def to_wide(self) -> pd.DataFrame:
         """A row for each person, with columns such as `bp3`. An event stays 1 once it is.
 
         Someone who is not seen after a visit is lost at the next, with no measurements there.
         """
-        row = np.full((self.n, len(self.visits)), -1)  # (person, visit)
-        row[self.person, self.step] = np.arange(len(self.person))
-        last = row.max(1, keepdims=True)
-        final, since = self.ending[last], np.arange(len(self.visits)) - self.step[last]
-        since -= final == Ending.LEFT
-        gone = np.isin(final, (Ending.LOST, Ending.LEFT))
-        marks = {self.lost: np.where(since > 0, np.nan, gone & (since == 0))}
-        for name, kind in ((self.competing, Ending.COMPETING), (self.event, Ending.EVENT)):
-            if name:
-                marks[name] = np.where(since < 0, 0, np.where(gone, np.nan, final == kind))
-        wide, sources = dict(self.people.items()), {}
-        for s, number in enumerate(self.numbers):
-            made = {c: taken(self.rows[c], row[:, s]) for c in self.varying}
-            made |= {name: pd.Series(marks[c][:, s]) for c, name in self._endings().items()}
-            for variable, values in made.items():
-                name = f"{variable}{number}"
-                if name in wide and name not in self._outline.spread:
-                    raise DataError(f"Two columns would both be called {name!r}. Rename one first.")
-                wide.setdefault(name, values)
-                sources[name] = [variable] * (variable in self.varying)
-        frame = pd.DataFrame(wide)
-        frame.attrs = with_labels(self.people.attrs, sources)
-        return frame
+        return tables.wide(self._outline, self._panel, self.numbers)
 
     def __eq__(self, other: object) -> bool:
         """The same people, visits, endings and measurements, however they were laid out."""
@@ -379,10 +352,6 @@ def _piece(cohort: Cohort, index: int, count: int) -> Cohort:
     rows = np.bincount(cohort.person)
     run = (rows.cumsum() - rows) * count // len(cohort.person)
     return cohort if count == 1 else cohort.subset(run == index)
-
-
-def _unused(name: str, columns: Any) -> str:
-    return _unused(f"{name}_", columns) if name in columns else name
 
 
 def _same(a: pd.Series, b: pd.Series) -> bool:

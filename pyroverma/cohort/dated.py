@@ -94,6 +94,8 @@ class Dated:
                     f"{listing(map(repr, odd if len(odd) else values), 4)}."
                 )
             times[column] = numbers.astype(np.float64)
+            if not units[column] and (days := dates.from_digits(times[column])) is not None:
+                times[column], units[column] = days, dates.DAYS
         dated = [column for column, unit in units.items() if unit == dates.DAYS]
         if len(set(units.values()) - {""}) > 1 or 0 < len(dated) < len(units):
             held = (

@@ -34,6 +34,7 @@ class Outline:
     spread: frozenset[Any]
     remarks: tuple[Remark, ...]
     attrs: Mapping[Any, Any]
+    coding: Mapping[str, tuple[Any, tuple[Any, ...]]]
 
 
 class Summary(NamedTuple):
@@ -88,6 +89,9 @@ class Reader:
             panel.spread,
             tuple(followed.remarks),
             followed.attrs,
+            {k: (layout.status, v) for k, v in layout.values.items()}
+            if isinstance(layout, Dated)
+            else {},
         )
         rows = frozenset(panel.rows)
         return Summary(outline, rows - set(panel.people), rows & set(panel.people))

@@ -115,7 +115,8 @@ def read_column(
     except DataError as error:
         hint = f" The cohort's event is called {cohort.event}." * bool(cohort.event)
         raise DataError(f"{error}{hint} What was not measured is marked [latent].") from None
-    frame = (cohort.per_visit(own) if varies else cohort.per_person(own)).to_frame(own)
+    values = cohort.per_visit(own) if varies else cohort.per_person(own, baseline=role != "outcome")
+    frame = values.to_frame(own)
     frame.attrs = (cohort.rows if varies else cohort.people).attrs
     codes = options.missing_values
     if isinstance(codes, Mapping):

@@ -68,6 +68,18 @@ def read_dates(name: str, values: Sequence[Any]) -> tuple[np.ndarray, str] | Non
     return None if days is None else (days, DAYS)
 
 
+def from_digits(numbers: np.ndarray) -> np.ndarray | None:
+    """Days, if every number is a date written as 20200131."""
+    known = numbers[~np.isnan(numbers)]
+    if not len(known) or known.min() < 1800_01_01 or known.max() > 9999_12_31 or (known % 1).any():
+        return None
+    codes, found = pd.factorize(numbers)
+    try:
+        return np.append(to_days([dt.date.fromisoformat(f"{v:.0f}") for v in found]), np.nan)[codes]
+    except ValueError:
+        return None
+
+
 def strays(values: Sequence[Any]) -> list[Any]:
     """The values that are no dates, where most look like dates: "ongoing", or 0000-00-00."""
     text = [str(v) for v in values]

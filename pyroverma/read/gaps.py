@@ -104,6 +104,7 @@ def tally(arrays: Arrays, design: Design) -> Counter[tuple[str, ...]]:
 
 
 def _after(design: Design, counts: Counter[tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
+    """With no counts, this is the order that the graph and the names state."""
     if design.graph is None or not design.losses + design.events:
         return {}
     columns = design.columns
@@ -231,8 +232,20 @@ class Gaps:
         return (0 if self.design.survival else None) if self.design.asked else named
 
     def notes(self) -> list[str]:
+        stated = _after(self.design, Counter())
+        placed = {
+            name: marker
+            for marker, later in self.after.items()
+            for name in later
+            if name not in stated[marker]
+        }
+        order = (
+            "Taken to come later, as they are blank for those who end there, though the graph does "
+            f"not say: {listing((f'{name} after {m}' for name, m in placed.items()), 12)}."
+        )
         shown = listing((f"{result} where {test} is 0" for result, test in self.tested.items()), 12)
-        return [f"Empty by design, and read as 0 or {NOT_DONE!r}: {shown}."] * bool(self.tested)
+        untested = f"Empty by design, and read as 0 or {NOT_DONE!r}: {shown}."
+        return [order] * bool(placed) + [untested] * bool(self.tested)
 
 
 def about_unread(unread: Counter[tuple[str, str]]) -> list[Notice]:
