@@ -77,6 +77,7 @@ class Backward:
     change in the scores' sum, were the outcome's mean raised by them.
 
     `least` is the variance of the sum that the hazards imply. `mass` is their weighted total.
+    `spare` is the variance that capping the weights has taken from the sum.
     """
 
     course: Course
@@ -90,6 +91,7 @@ class Backward:
         self.horizons = [s for s in self.target.steps if s < len(self.sets.visits)]
         self.scores = np.zeros((len(self.horizons), self.sets.n))
         self.least, self.mass = np.zeros(len(self.horizons)), np.zeros(len(self.sets.visits))
+        self.spare = np.zeros(len(self.horizons))
         self.slopes: dict[int, np.ndarray] = {}
         self.value = np.zeros((0, 0))
         self.waiting = [
@@ -110,6 +112,10 @@ class Backward:
                 self.value[self._counted(fits.step)] += self._reward(stage, fits.step)
         self.scores[first:, fits.visit.who] += terms if fits.step else terms + self.value
         return steps[::-1]
+
+    def _keep_spare(self, weights: Weights, residual: np.ndarray) -> None:
+        if weights.cut > 0:
+            self.spare[-len(residual) :] += weights.cut * np.square(residual).mean(1)
 
     def _counted(self, step: int) -> slice:
         """The horizons that this visit's reward counts towards."""
@@ -132,6 +138,7 @@ class Backward:
         coefficients = fits.ridge(stage.regressors, "all").fit(self.value)
         residual = self.value - held_out(coefficients, features.x, edges)
         terms += weights.weight * residual
+        self._keep_spare(weights, residual)
         self.value = np.zeros_like(residual)
         for chance, given in self.nuisances.assigner.worlds(stage.settings):
             self.value += chance * held_out(coefficients, features.at(given), edges)
@@ -167,6 +174,7 @@ class Backward:
         terms[counted] += weights.weight * residual
         effect = np.zeros_like(terms)  # of the reward's mean on Q
         effect[counted] = self.target.measure is not Measure.TOTAL
+        errors = effect * (residual * (visit.seen > 0)) if weights.cut > 0 else terms
         if ahead:
             assert weights.onward is not None
             following = np.zeros((ahead, len(visit)))
@@ -175,6 +183,11 @@ class Backward:
             coefficients = fits.ridge(stage.regressors, "onward").fit(following)
             fitted = held_out(coefficients, features.x, visit.edges)
             alive = (visit.ending == Ending.NONE) | (visit.ending == Ending.LEFT)
+            if weights.cut > 0:
+                back = visit.ending == Ending.NONE
+                errors[later] += (following - fitted) * back + fitted * (alive - goes_on) * (
+                    visit.seen > 0
+                )
             following *= weights.onward
             following += fitted * (weights.weight * (alive - goes_on) - weights.onward)
             terms[later] += following
@@ -188,6 +201,7 @@ class Backward:
                     chance * carries
                 )
         self.value, spread = value, np.zeros(1)
+        self._keep_spare(weights, errors)
         sampled = self.sets.sampled[visit.who]
         if step in self.loads:
             self.slopes[step] = self.loads[step] * sampled @ effect.T

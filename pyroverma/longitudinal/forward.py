@@ -5,6 +5,9 @@ factor is replaced by its mean given the frontier (Rotnitzky and Smucler, *Effic
 sets for population average causal treatment effect estimation in graphical models*; Kallus and
 Uehara, *Double reinforcement learning for efficient off-policy evaluation*). At every step the
 weights are scaled to keep the total that they had, as their means do.
+
+Weights are capped where they are used, but go forward whole. Past the cap the estimate rests on the
+regressions, and what the weights would have added to the variance is kept for the interval.
 """
 
 from __future__ import annotations
@@ -32,7 +35,8 @@ class Weights:
     those who are seen at the next.
 
     `shortfall` is by how much the treatments' ratio averaged less than 1, as it does where some
-    people never follow the policy, and `noise` is the variance of that.
+    people never follow the policy, and `noise` is the variance of that. `effective` is Kish's
+    number before the cap, and `cut` what the cap takes from the weights' sum of squares.
     """
 
     weight: np.ndarray
@@ -40,11 +44,13 @@ class Weights:
     onward: np.ndarray | None
     shortfall: float
     noise: float
+    effective: float
+    cut: float
 
 
 def floor_for(units: int) -> float:
-    """The least fitted probability of one of two levels (Gruber, Phillips, Lee and van der Laan,
-    *Data-adaptive selection of the propensity score truncation level*).
+    """The least fitted probability, of one choice or of a whole course (Gruber, Phillips, Lee and
+    van der Laan, *Data-adaptive selection of the propensity score truncation level*).
     """
     return min(5 / (math.sqrt(units) * math.log(units)), 0.1)
 
@@ -122,7 +128,8 @@ class _Product:
 
 def weigh(course: Course, nuisances: Nuisances) -> list[Weights]:
     product, sets, found = _Product(course, nuisances), nuisances.sets, []
-    weight = product.value()
+    weight, cap = product.value(), 1 / product.floor
+    whole = sets.sampled.sum()  # the total that the weights had when someone last followed
     for k, stage in enumerate(course.route.stages):
         step, visit = stage.step, sets.visits[stage.step]
         total = float(weight @ visit.weight)
@@ -140,7 +147,14 @@ def weigh(course: Course, nuisances: Nuisances) -> list[Weights]:
             back = [*product.staying(Response.RETURNS, step)]
             onward = product.times(back, k, float(weight * alive @ visit.weight), visit.weight)
         spread = float(np.square(before * excess).sum())
-        found.append(Weights(weight, ratio, onward, -float(before @ excess), spread))
+        sampled, capped = sets.sampled[visit.who], np.minimum(weight, cap)
+        whole = float(weight @ sampled) or whole
+        squares = float(np.square(weight * sampled).sum())
+        # Where no one follows, it is as if one person had stood for all.
+        cut = (squares or whole**2) - float(np.square(capped * sampled).sum())
+        effective = whole**2 / squares if squares else 0.0
+        ahead = None if onward is None else np.minimum(onward, cap)
+        found.append(Weights(capped, ratio, ahead, -float(before @ excess), spread, effective, cut))
         if onward is not None:
             places = sets.places(step, step + 1)
             product.factors = {due: values[places] for due, values in product.factors.items()}

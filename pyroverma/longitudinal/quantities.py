@@ -122,11 +122,18 @@ class Estimator:
             np.fill_diagonal(found, np.maximum(found.diagonal(), floor))
         return found
 
+    def spare(self, quantity: Quantity) -> np.ndarray:
+        """(arm,): the variance that capped weights leave out. It is at its most for a sum."""
+        found = np.zeros(len(self.tally.curves))
+        for total, weights in self._parts(quantity):
+            found += [abs(weights) @ np.sqrt(c.spare) for c in self.curves(self._tally(total))]
+        return np.square(found / self.total)
+
     def grain(self, step: int) -> np.ndarray:
         """(arm,): what one more event would add to a risk, over the visits where events fall."""
         found = []
         for curve in self.curves():
-            weight, squares, _, mass, *_ = (own[: step + 1] for own in curve.sums)
+            weight, squares, _, _, mass, *_ = (own[: step + 1] for own in curve.sums)
             each = np.divide(squares, weight * self.total, out=np.ones(step + 1), where=weight > 0)
             # With no event so far, one is as likely at any visit.
             found.append(np.average(each, weights=mass + 1e-9 * weight.max(initial=1.0)))

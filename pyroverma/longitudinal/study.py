@@ -263,9 +263,10 @@ class Study:
             sums[-2:, stage.step] += weights.shortfall * sets.n, weights.noise * sets.n**2
             if stage.closing:
                 weight = weights.weight * sets.sampled[sets.visits[stage.step].who]
-                sums[:3, stage.step] = weight.sum(), weight @ weight, np.count_nonzero(weight)
+                used = np.count_nonzero(weight)
+                sums[:4, stage.step] = weight.sum(), weight @ weight, weights.effective, used
                 largest[stage.step] = weights.weight.max()
-        sums[3] = done.mass
+        sums[4] = done.mass
         for step, found in done.slopes.items():
             padded = np.pad(found, ((0, 0), (len(done.horizons) - found.shape[1], 0)))
             slopes |= {constant.name: row for constant, row in zip(constants[step], padded)}
@@ -273,7 +274,7 @@ class Study:
         last = torch.from_numpy(done.weights[-1].weight)
         none = torch.zeros_like(last)
         summed = WeightSums.of(last, none + 1, none, none)
-        return Curve(scores, done.least, slopes, Sums(*sums), largest, summed)
+        return Curve(scores, done.least, done.spare, slopes, Sums(*sums), largest, summed)
 
     @cached_property
     def _at_stake(self) -> tuple[dict[str, str], dict[str, str]]:

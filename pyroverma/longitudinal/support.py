@@ -13,9 +13,7 @@ _SHORTFALL, _BEYOND_CHANCE = 0.1, 4.0  # the weights' lost share, and its standa
 
 
 def effective(curve: Curve) -> np.ndarray:
-    """Kish's effective number of people at each visit."""
-    weight, squares = curve.sums.weight, curve.sums.squares
-    return np.divide(weight**2, squares, out=np.zeros(len(weight)), where=squares > 0)
+    return curve.sums.effective
 
 
 def _from(flags: np.ndarray, visits: Sequence[Any]) -> Any:
@@ -32,16 +30,18 @@ def _thin(tally: Tally, visits: Sequence[Any], last: int) -> Iterator[tuple[str,
         if none is not None:
             yield "none", f"{name} from visit {none}" + f" (and few from {few})" * (few != none)
         elif few is not None:
-            yield "few", f"{name} from visit {few} ({people[-1]:.1f} at visit {visits[last]})"
+            yield "few", f"{name} from visit {few}"
         elif (visit := _from(missed, visits)) is not None:
             yield "missed", f"{name} at visit {visit} (by {short[missed.argmax()]:.0%})"
 
 
+_MODELS = (
+    "From there the estimate and its standard error trust the models. The interval does not, and "
+    "is wider. Earlier visits are not affected."
+)
 _TROUBLES = {
-    "none": "No one follows {}. From there the estimate is the models' extrapolation, which the "
-    "data cannot check, and its interval may be too short.",
-    "few": f"Under {FEW} effective people follow {{}}. From there the estimate rests mostly on the "
-    "models, and its interval may be too short. Earlier visits are not affected.",
+    "none": f"No one follows {{}}. {_MODELS}",
+    "few": f"Under {FEW} effective people follow {{}}. {_MODELS}",
     "missed": "The weights fall short for {}: some kinds of people are hardly ever treated so. For "
     "them the estimate is the models' extrapolation.",
 }

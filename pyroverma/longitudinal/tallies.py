@@ -26,6 +26,7 @@ class Sums(NamedTuple):
 
     weight: np.ndarray  # ΣW
     squares: np.ndarray  # ΣW²
+    effective: np.ndarray  # Kish's number, before the weights are capped
     used: np.ndarray  # the people whose W is not 0
     mass: np.ndarray  # ΣW × hazard
     shortfall: np.ndarray  # as in `Weights`, times the number of people
@@ -36,11 +37,12 @@ class Sums(NamedTuple):
 class Curve:
     """One policy by one route. `scores`, (horizon, person), average to its estimates.
 
-    `least` and `slopes` are those of `Backward`, the latter by constant.
+    `least`, `spare` and `slopes` are those of `Backward`, the latter by constant.
     """
 
     scores: np.ndarray
     least: np.ndarray
+    spare: np.ndarray
     slopes: Mapping[str, np.ndarray]
     sums: Sums
     largest: np.ndarray
@@ -137,6 +139,7 @@ def _curve(parts: Sequence[Curve], horizons: int, visits: int) -> Curve:
     return Curve(
         np.concatenate([part.scores[:horizons] for part in parts], 1),
         np.sum([part.least[:horizons] for part in parts], 0),
+        np.sum([part.spare[:horizons] for part in parts], 0),
         {n: np.sum([p.slopes[n][:horizons] for p in parts if n in p.slopes], 0) for n in names},
         Sums(*np.sum([np.array(part.sums)[:, :visits] for part in parts], 0)),
         np.max([part.largest[:visits] for part in parts], 0),

@@ -151,9 +151,12 @@ class Answer:
         return self._of(places, scale)
 
     def _linear(self) -> tuple[float, float]:
+        """The centre and the spread of the interval, on the scale where it is symmetric."""
+        spare = self._solved.means.spare
+        se = self.se if spare is None else math.sqrt(self.se**2 + self._slope**2 @ spare)
         if self.scale == "difference":
-            return self.estimate, self.se
-        return math.log(self.estimate), self.se / self.estimate
+            return self.estimate, se
+        return math.log(self.estimate), se / self.estimate
 
     def _within(self, multiple: float) -> tuple[float, float]:
         if self.max_bias or self._adapted:
@@ -172,7 +175,7 @@ class Answer:
         """Each side of the plain interval, lengthened by the added variance and the worst bias."""
         solved, allowance, ratio = self._solved, self._allowance, self.scale != "difference"
         plain, slope = solved.means.derive(self._places, self.scale)
-        sides = [solved.means.variance(slope)] * 2
+        sides = [solved.means.cautious.variance(slope)] * 2
         if solved.grain is not None and not ratio and multiple > 0:
             ends = risk_interval(solved.means, solved.grain, self._places, multiple)
             sides = [((end - plain) / multiple) ** 2 for end in ends]

@@ -198,7 +198,7 @@ def _grain(arms: ArmRows, means: Means) -> Grain | None:
     """Where an arm has no event yet, or no survivor, its influence function says too little."""
     if not any(min(risk, 1 - risk) < 1e-9 for risk in arms.means) or np.isnan(means.arms).any():
         return None
-    return Grain(1 / np.maximum(arms.rows, 1), np.zeros(len(arms.rows)))
+    return Grain(1 / np.maximum(arms.rows, 1))
 
 
 def _doubts(analysis: Analysis, made: Mapping[str, list[Estimate]]) -> list[Notice]:

@@ -210,7 +210,19 @@ class Analysed:
         ends, count = (0.0, 1.0) if bounded else (-np.inf, np.inf), len(values)
         covariance, df = estimator.covariance(quantity), np.full(count, estimator.units.df)
         known = np.ones(count, bool)
-        return Means(name, np.eye(count), False, 0.0, 1.0, ends, values, covariance, df, known)
+        return Means(
+            name,
+            np.eye(count),
+            False,
+            0.0,
+            1.0,
+            ends,
+            values,
+            covariance,
+            df,
+            known,
+            estimator.spare(quantity),
+        )
 
     def name(self, quantity: Quantity) -> str:
         return cohort_wording.name(quantity, self.roles, self.cohort)
@@ -234,7 +246,6 @@ class Analysed:
         estimator = self.plain if plain and self.plain else self.estimator
         risk = self.tally.reading.is_risk and quantity.is_outcome
         words = cohort_wording.quantity(quantity, self.tally.reading, self.cohort)
-        arms = len(self.tally.curves)
         found = Solved(
             replace(self._subject, is_risk=risk, quantity=words),
             CohortDetails(self, estimator, quantity),
@@ -242,7 +253,7 @@ class Analysed:
             None,
             self._rows(quantity),
             curve=risk and self.roles.target.measure is Measure.RISK,
-            grain=Grain(estimator.grain(quantity.step), np.zeros(arms)) if risk else None,
+            grain=Grain(estimator.grain(quantity.step)) if risk else None,
             doubt=edges.sizes(self.options.doubt),
             rereads=False,
         )

@@ -11,12 +11,10 @@ from pyroverma.present.means import Means
 @dataclass(frozen=True, eq=False)
 class Grain:
     """For each arm: `step` is what one more event would add to its risk, the inverse of the
-    effective number at risk. `least` is the variance that the fitted hazards lead one to expect,
-    which an influence function misses when no one with a large weight has had the event.
+    effective number at risk.
     """
 
     step: np.ndarray
-    least: np.ndarray
 
 
 def score_interval(risk: float, variance: float, step: float, z: float) -> tuple[float, float]:
@@ -38,11 +36,12 @@ def risk_interval(
     """For one arm's risk, or a difference of two. The arms' intervals are joined as in Zou and
     Donner, *Construction of confidence limits about effect measures*.
     """
+    means = means.cautious
     arms = [means.difference((i,)) for i in places]
     risks = [min(max(arm.value, 0.0), 1.0) for arm in arms]
     seen = [means.variance(arm.slope) for arm in arms]
     ends = [
-        score_interval(risk, max(variance, grain.least[i]), grain.step[i], z)
+        score_interval(risk, variance, grain.step[i], z)
         for i, risk, variance in zip(places, risks, seen)
     ]
     if len(places) == 1:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,13 @@ class Means:
     covariance: np.ndarray
     df: np.ndarray
     supported: np.ndarray
+    spare: np.ndarray | None = None  # variances that intervals allow for, beyond the covariance
+
+    @cached_property
+    def cautious(self) -> Means:
+        if self.spare is None:
+            return self
+        return replace(self, covariance=self.covariance + np.diag(self.spare), spare=None)
 
     def _combination(self, places: tuple[int, ...]) -> np.ndarray:
         """The weights on the functionals for an arm's mean, or for a difference of two."""
