@@ -1,10 +1,12 @@
-"""The figures of a study, drawn from its table."""
+"""The figures of a study or of a plan for one, drawn from its table."""
 
 from itertools import cycle
 from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 
 from pyroverma.drawing.figures import (
     BLUE,
@@ -20,6 +22,7 @@ from pyroverma.drawing.figures import (
 )
 
 _TOP = 20
+_ACROSS = 3  # panels
 
 
 def figures(kind: str, table: pd.DataFrame) -> dict[str, Figure]:
@@ -121,3 +124,39 @@ def _top_designs(table: pd.DataFrame, relative: bool) -> Figure:
     return _finish(
         figure, f"{literal(table.model.iloc[0])}: the designs with the greatest gain of {over}"
     )
+
+
+def draw_plan(curves: pd.DataFrame, measure: str, goal: float | None, title: str) -> Figure:
+    """`measure` against n: a panel for each estimand, and a colour for each design."""
+    estimands = curves.groupby("estimand", sort=False)
+    colours = dict(zip(curves.design.unique(), cycle([BLUE, RED, GREEN, ORANGE, PURPLE, SKY])))
+    across, down = min(len(estimands), _ACROSS), -(-len(estimands) // _ACROSS)
+    figure = blank(2.4 + 3.8 * across, 1.1 + 2.9 * down)
+    for place, (estimand, part) in enumerate(estimands):
+        axes = figure.add_subplot(down, across, place + 1, xscale="log", xlabel="people")
+        for design, rows in part.groupby("design", sort=False):
+            axes.plot(rows.n, rows[measure], color=colours[design])
+            axes.plot(rows.n, rows[f"{measure}_without"], color=colours[design], linestyle="--")
+        if goal is None:
+            axes.set(ylabel="standard error", ylim=(0, None))
+        else:
+            axes.axhline(goal, color=GREY, linewidth=0.6)
+            axes.set(ylabel="power", ylim=(0, 1.02))
+            axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axes.xaxis.set_major_formatter(lambda n, _: f"{n / 1000:g}k" if n >= 1000 else f"{n:g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
+        axes.set_title(literal(estimand), size=10, loc="left")
+        tidy(axes)
+    keys = [(literal(d), colour, "-") for d, colour in colours.items() if len(colours) > 1]
+    ink = GREY if keys else BLUE
+    keys += [("with the constraints", ink, "-"), ("without", ink, "--")]
+    figure.legend(
+        [Line2D([], [], color=colour, linestyle=style) for _, colour, style in keys],
+        [label for label, _, _ in keys],
+        loc="outside lower center",
+        ncols=min(len(keys), 1 + 2 * across),
+        frameon=False,
+    )
+    figure.suptitle(literal(title), size=11)
+    return figure

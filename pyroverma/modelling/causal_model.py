@@ -145,8 +145,7 @@ class CausalModel:
         """
         from pyroverma.modelling import fitting
 
-        tied = bool(self._unexplained)
-        reading = fitting.Reading(self._program, self._sites, self.dag, self.vectorised, tied)
+        reading = fitting.Reading(self._sampler, self._first, self.dag, bool(self._unexplained))
         with self._running(seed):
             found = fitting.fit(reading, data, steps, guide)
         return self._like(fitting.with_values(self.fn, found.values), posterior=found.draws)

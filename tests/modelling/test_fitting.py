@@ -195,6 +195,54 @@ def test_a_cohort_counts_only_those_at_risk(masked):
     assert_like(fitted(two_visits, cohort, masked)["risk"], *beta(30 + 10, 70 + 50))
 
 
+def test_what_a_mask_hides_and_what_it_shows():
+    """Padding is not read. Those who were seen at the second visit had lived through the first."""
+    first, second = [1] * 30 + [0] * 30 + [np.nan] * 40, [-1] * 30 + [0] * 60 + [1] * 10
+    data = pd.DataFrame({"drug1": 0, "death1": first, "drug2": 1, "death2": second})
+    assert_like(fitted(two_visits, data, True)["risk"], *beta(30 + 10, 70 + 60))
+
+
+def learnt(fitted_model):
+    nodes = poutine.trace(fitted_model, param_only=True).get_trace().nodes
+    pyro.clear_param_store()
+    return {name: site["value"].tolist() for name, site in nodes.items() if "fn" in site}
+
+
+@pytest.mark.parametrize("order", [("lost", "moved", "death"), ("death", "moved", "lost")])
+def test_a_loop_that_breaks_at_endings_in_any_order(order):
+    def model():
+        risks = pyro.param("risks", torch.tensor([0.1, 0.2, 0.3]), constraints.unit_interval)
+        for t in (1, 2, 3):
+            pyro.sample(f"drug{t}", dist.Bernoulli(0.5))
+            for name, risk in zip(order, risks):
+                if pyro.sample(f"{name}{t}", dist.Bernoulli(risk)):
+                    return
+
+    model = pv.CausalModel(model)
+    cohort = model.cohort(500, 0, event="death[t]", competing="moved[t]", lost="lost[t]")
+    rows = model.sample(500, 0)
+    rows = rows.drop(columns="lost3") if order[-1] == "lost" else rows  # which no cohort shows
+    shares = [np.nanmean(rows.filter(like=name)) for name in order]
+    assert learnt(model.fit(cohort))["risks"] == pytest.approx(shares, abs=0.002)
+
+
+def test_a_column_that_is_computed_from_a_hidden_coin():
+    def model(n):
+        rate = pyro.sample("rate", dist.Beta(1.0, 1.0))
+        with pyro.plate("people", n):
+            drug = torch.zeros(())
+            for t in (1, 2, 3):
+                start = pyro.sample(f"start{t}", dist.Bernoulli(rate), infer={"latent": True})
+                drug = pyro.deterministic(f"drug{t}", torch.maximum(drug, start), event_dim=0)
+
+    courses = [[1, 1, 1]] * 30 + [[0, 0, 1]] * 20 + [[np.nan, 0, 0]] * 40
+    data = pd.DataFrame(courses, columns=["drug1", "drug2", "drug3"])
+    assert_like(fitted(model, data)["rate"], *beta(30 + 20, 2 * 20 + 3 * 40))
+    data.loc[7, "drug2"] = 0
+    with pytest.warns(pv.PyrovermaWarning, match="cannot give 1 of the 90 rows.*: 7"):
+        fitted(model, data)
+
+
 @pytest.mark.parametrize("prior", [True, False])
 def test_a_hierarchy_does_not_collapse(prior):
     def model(group):
@@ -267,3 +315,15 @@ def test_what_the_fit_cannot_do_is_said():
         fitted(trial, data * np.nan)
     with pytest.raises(pv.DataError, match="steps must be"):
         fitted(trial, data, steps=0)
+    with pytest.raises(pv.DataError, match="Cohort of it first"):
+        fitted(two_visits, pd.DataFrame({"drug": [0, 1], "death": [0, 1]}), True)
+
+
+def test_a_best_value_at_infinity_is_reported():
+    def model(n):
+        b = pyro.param("b", torch.tensor(0.0))
+        with pyro.plate("data", n):
+            pyro.sample("Y", dist.Bernoulli(logits=b * pyro.sample("A", dist.Bernoulli(0.5))))
+
+    with pytest.warns(pv.PyrovermaWarning, match="give b no finite best value"):
+        fitted(model, pd.DataFrame({"A": [0, 1] * 20, "Y": [0, 0, 1, 0] * 10}))

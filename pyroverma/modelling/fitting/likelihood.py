@@ -13,18 +13,20 @@ from torch.distributions import biject_to, constraints
 
 from pyroverma.errors import DataError, ModelError, listing
 from pyroverma.modelling.fitting.gaussian import Gaussian, balanced_noise, settle
-from pyroverma.modelling.fitting.stacking import Scored, Stack, elementary
+from pyroverma.modelling.fitting.stacking import IMPOSSIBLE, Scored, Stack, elementary
 from pyroverma.modelling.fitting.unknowns import Column
+from pyroverma.modelling.running import is_delta
 
 MOST_STATES = 1024  # of the discrete unknowns that are summed over together
-_IMPOSSIBLE = -1e4  # a log probability, but finite so that gradients are
 _LEAST_DRAWS, _ROUNDS = 8, 20
 _TOLERANCE = 0.003  # of the bound over all rows, which moves no parameter by a tenth of its error
 
 
-def _states(stack: Stack, name: str) -> Tensor:
+def _states(stack: Stack, name: str, column: Column) -> Tensor:
     """Every value that a discrete site can take in one row, as (state, width)."""
     fn, width = elementary(stack.first[name].fn), stack.sites.units[name].width
+    if is_delta(fn):
+        return column.draws.unique()[:, None]
     try:
         levels = fn.enumerate_support(expand=False).double()
     except NotImplementedError:
@@ -57,7 +59,7 @@ class _Sums:
     def __init__(self, stack: Stack, columns: Mapping[str, Column], at: Tensor) -> None:
         self.stack, self.columns = stack, columns
         self.states = {
-            name: _states(stack, name)
+            name: _states(stack, name, column)
             for name, column in columns.items()
             if stack.sites.units[name].discrete and column.free.any()
         }
@@ -184,7 +186,7 @@ class Likelihood:
         if mask is not None:
             ever = mask.reshape(-1, *mask.shape[-3:]).any(0)
             counted = counted & (ever | ~seen)
-            log_prob = log_prob.where(mask | ~seen, _IMPOSSIBLE)
+            log_prob = log_prob.where(mask | ~seen, IMPOSSIBLE)
         return log_prob.where(counted, 0.0).double().sum(-1)
 
     def _joint(self, vector: Tensor, points: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -211,6 +213,11 @@ class Likelihood:
         if points is not None:
             rows = rows - (points**2 * self.integrals.spare).sum(-1) / 2
         return rows, stack.parameters.log_prior(vector, trace)
+
+    def impossible(self, at: Tensor) -> Tensor:
+        """The rows that no state of their unknowns explains."""
+        rows, _ = self._joint(at, self.law.mean[None] if self.integrals.d else None)
+        return (rows[0, : self.stack.n] <= IMPOSSIBLE).nonzero()[:, 0]
 
     @torch.enable_grad()
     def __call__(self, at: Tensor) -> tuple[float, Tensor]:

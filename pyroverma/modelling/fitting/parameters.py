@@ -13,6 +13,7 @@ from torch.distributions import biject_to
 
 from pyroverma.errors import ModelError, listing, warn
 from pyroverma.modelling.running import Program, Trace, draw
+from pyroverma.modelling.sites import Sites
 
 _PRIOR_DRAWS = 101
 
@@ -100,11 +101,11 @@ class Parameters:
     random: tuple[str, ...]
 
     @staticmethod
-    def of(program: Program, shared: Collection[str]) -> "Parameters":
+    def of(program: Program, sites: Sites) -> "Parameters":
         each: dict[str, _Parameter] = {}
 
         def choose(name: str, fn: Any) -> Tensor:
-            if name not in shared:
+            if name not in sites.shared:
                 return draw(name, fn).detach()
             if _moves(fn.support):
                 raise ModelError(
@@ -116,7 +117,7 @@ class Parameters:
             return each[name].transform(each[name].start).detach().requires_grad_()
 
         with _Holding({}) as seen, torch.enable_grad():
-            program.run(choose)
+            program.run(sites.going_on(choose))
         random = tuple(each)
         each |= _from_store(seen.free)
         if not each:

@@ -22,8 +22,8 @@ from pyroverma.modelling.fitting.observations import observations
 from pyroverma.modelling.fitting.parameters import Parameters
 from pyroverma.modelling.fitting.stacking import Stack
 from pyroverma.modelling.fitting.unknowns import survey
-from pyroverma.modelling.running import Program, draw
-from pyroverma.modelling.sites import Sites
+from pyroverma.modelling.running import Trace, draw
+from pyroverma.modelling.sampling import Sampler, Stacking
 
 DRAWS = 1000
 MOST_JOINT = 300  # numbers with a full covariance, each round of which takes twice as many steps
@@ -35,10 +35,9 @@ _TOLERANCE = 0.1  # of the bound, before a last Newton step that takes most of w
 class Reading:
     """What is known of a program. `tied` says that it reads arguments which vary by row."""
 
-    program: Program
-    sites: Sites
+    sampler: Sampler
+    first: Trace
     dag: nx.DiGraph
-    vectorised: bool
     tied: bool
 
 
@@ -67,16 +66,26 @@ def fit(reading: Reading, data: Any, steps: int, guide: Any) -> Fitted:
     """Call it inside `program.isolated`."""
     if not isinstance(steps, Integral) or steps < 1:
         raise OptionError(f"steps must be a positive integer, not {steps!r}.")
-    observed, n = observations(data, reading.sites, reading.dag)
-    _require_runnable(reading, n)
-    program, ticks = reading.program, progress.track(iter(range(steps)), "Fitting the model")
+    observed, sites = observations(data, reading.sampler.sites, reading.dag)
+    n, stacks = len(next(iter(observed.values()))), reading.sampler.stacking is not Stacking.NONE
+    _require_runnable(reading, n, stacks)
+    program, ticks = (
+        reading.sampler.program,
+        progress.track(iter(range(steps)), "Fitting the model"),
+    )
     with pyro.validation_enabled(False), closing(ticks), _own_store():
-        parameters = Parameters.of(program, reading.sites.shared)
-        stack = Stack(program, reading.sites, program.run(), parameters, reading.vectorised, n)
+        parameters = Parameters.of(program, sites)
+        stack = Stack(program, sites, reading.first, parameters, stacks, n)
         starts = _starts(parameters)
         likelihood = Likelihood(stack, survey(stack, observed, starts[0]), starts[0])
         budget = _Budget(likelihood, steps, ticks)
         vectors, trouble = _infer(stack, budget, starts, guide)
+        impossible = likelihood.impossible(vectors.mean(0)).tolist()
+    if impossible:
+        warn(
+            f"The fitted model cannot give {len(impossible):,} of the {n:,} rows, counted from 0: "
+            f"{listing(impossible)}. Correct them, or the model."
+        )
     if trouble:
         more = " Pass a larger steps=." if budget.left() < steps / 2 else ""
         warn(f"The fit had not converged after {steps - budget.left():,} steps{trouble}.{more}")
@@ -87,14 +96,14 @@ def fit(reading: Reading, data: Any, steps: int, guide: Any) -> Fitted:
     )
 
 
-def _require_runnable(reading: Reading, n: int) -> None:
-    sites = reading.sites
-    if optional := [name for name, site in sites.units.items() if getattr(site, "optional", False)]:
+def _require_runnable(reading: Reading, n: int, stacks: bool) -> None:
+    sites = reading.sampler.sites
+    if not stacks and (optional := [name for name, site in sites.units.items() if site.optional]):
         raise ModelError(
-            f"fit needs every site in every run, and the model can skip {listing(optional)}. Put "
-            "the rows in a plate, and use poutine.mask or torch.where in place of `if` and `break`."
+            f"fit runs all rows at once, and the model can skip {listing(optional)}. Use "
+            "poutine.mask or torch.where in place of each `if` that does not end follow-up."
         )
-    if n != sites.rows and (reading.tied or (n > sites.rows and not reading.vectorised)):
+    if n != sites.rows and (reading.tied or (n > sites.rows and not stacks)):
         raise DataError(
             f"The table has {n:,} rows, and this model runs only on its own {sites.rows:,}. "
             "Give it arguments that make a data plate of the table's size."
@@ -133,6 +142,11 @@ def _infer(stack: Stack, budget: _Budget, starts: list[Tensor], guide: Any) -> t
     peak, covariance = summit(
         budget, _first_peak(budget, starts), guess * ~upper, ~random & ~upper, budget.left
     )
+    if unbounded := _unbounded(budget.likelihood, peak, covariance):
+        warn(
+            f"The data give {listing(unbounded)} no finite best value, as when a group has no "
+            "events, so the fit stopped at an arbitrary one. Draw it from a prior instead."
+        )
     if guided is not None:
         settled = guided.train(peak.at, budget.left)
         draws = guided.draws(DRAWS)
@@ -169,6 +183,17 @@ def _upper_levels(stack: Stack, at: Tensor) -> Tensor:
         if not (moving := [prior for prior in priors if prior.requires_grad]):
             return torch.zeros_like(at, dtype=torch.bool)
         return torch.autograd.grad(moving, vector)[0] != 0
+
+
+def _unbounded(likelihood: Likelihood, peak: Peak, covariance: Tensor) -> list[str]:
+    """The `pyro.param`s that lose nothing by going three standard errors further."""
+    parameters, spread = likelihood.stack.parameters, covariance.diag().sqrt()
+    flat = (spread > parameters.scale) & ~parameters.among(parameters.random)
+    onward = 3 * spread * (peak.at - parameters.start).sign()
+    for j in flat.nonzero():
+        at = peak.at.index_add(0, j, onward[j])
+        flat[j] = likelihood(at)[0] > peak.value - _TOLERANCE
+    return [name for name, part in parameters.split(flat).items() if part.any()]
 
 
 def _far_below(budget: _Budget, draws: Tensor, peak: Peak) -> bool:

@@ -10,9 +10,11 @@ from torch import Tensor
 from torch.distributions import Independent
 
 from pyroverma.modelling.fitting.parameters import Parameters
-from pyroverma.modelling.running import Program, Trace, draw
+from pyroverma.modelling.running import Program, Trace, Visit, as_drawn, draw, is_delta
 from pyroverma.modelling.sites import Sites
+from pyroverma.modelling.visits import stem
 
+IMPOSSIBLE = -1e4  # a log probability, but finite so that gradients are
 _MOST_CELLS = 4_000_000  # in one run, whose autograd graph then takes a few hundred megabytes
 
 # From a site's name and distribution to its values, as (*states, copy, row, width).
@@ -22,6 +24,11 @@ Fill = Callable[[str, Any], Tensor]
 def elementary(fn: Any) -> Any:
     """Without `to_event`, so that each number has a density of its own."""
     return elementary(fn.base_dist) if isinstance(fn, Independent) else fn
+
+
+def breaks(sites: Sites) -> bool:
+    """Whether the program skips what would follow the end of a person's follow-up."""
+    return any(site.optional for site in sites.units.values())
 
 
 @dataclass(frozen=True)
@@ -105,7 +112,12 @@ class Stack:
             return self.to_site(name, fill(name, fn).to(site.dtype))
 
         with self.parameters.holding(values):
-            return self.program.run(choose)
+            return self.program.run(choose, self._going_on if breaks(self.sites) else as_drawn)
+
+    def _going_on(self, name: str, visit: Visit) -> Tensor:
+        """The program never hears of an ending. The cells after one are empty, and do not count."""
+        ending = self.sites.endings.get(stem(name))
+        return as_drawn(name, visit) if ending is None else visit.value.new_full((), ending.going)
 
     def drawn(self, name: str, fn: Any, copies: int) -> Tensor:
         shape = (*self._lead(name, copies), *self.sites.units[name].shape)
@@ -115,10 +127,11 @@ class Stack:
 
     def scored(self, name: str, trace: Trace, copies: int) -> Scored:
         visit = trace[name]
-        fn, mask = elementary(visit.fn), getattr(visit, "mask", None)
+        fn, mask = elementary(visit.fn), visit.mask
         events = len(fn.event_shape)
         if mask is not None:
             mask = torch.as_tensor(mask)
             mask = mask.reshape((*mask.shape, *[1] * (len(visit.fn.event_shape) - events)))
             mask = self.to_rows(name, mask, copies, events)
-        return Scored(self.to_rows(name, fn.log_prob(visit.value), copies, events), mask)
+        log_prob = IMPOSSIBLE * (fn.v != visit.value) if is_delta(fn) else fn.log_prob(visit.value)
+        return Scored(self.to_rows(name, log_prob, copies, events), mask)
