@@ -21,7 +21,6 @@ from pyroverma.longitudinal.features import Features, Overrides
 from pyroverma.longitudinal.forward import Weights
 from pyroverma.longitudinal.nuisances import Model, Nuisances, Response
 from pyroverma.longitudinal.policy_settings import Setting
-from pyroverma.longitudinal.pooled import held_out
 from pyroverma.longitudinal.ridge import Ridge
 from pyroverma.longitudinal.roles import Measure, Target
 from pyroverma.longitudinal.routes import Stage
@@ -49,8 +48,8 @@ class VisitFits:
         return self._memo.get((mask, among), lambda: Ridge(self.features(mask), weight, edges))
 
     def residuals(self, targets: np.ndarray, mask: int, among: str) -> np.ndarray:
-        coefficients = self.ridge(mask, among).fit(targets)
-        fitted = held_out(coefficients, self.features(mask).x, self.visit.edges)
+        predict = self.ridge(mask, among).fit(targets)
+        fitted = predict(self.features(mask).x)
         return (targets - fitted) * (self.rows(among) > 0)
 
     def mean(self, model: Model | None, mask: int, given: Overrides) -> np.ndarray:
@@ -134,14 +133,14 @@ class Backward:
     def _regress(
         self, stage: Stage, weights: Weights, fits: VisitFits, terms: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        features, edges = fits.features(stage.regressors), fits.visit.edges
-        coefficients = fits.ridge(stage.regressors, "all").fit(self.value)
-        residual = self.value - held_out(coefficients, features.x, edges)
+        features = fits.features(stage.regressors)
+        predict = fits.ridge(stage.regressors, "all").fit(self.value)
+        residual = self.value - predict(features.x)
         terms += weights.weight * residual
         self._keep_spare(weights, residual)
         self.value = np.zeros_like(residual)
         for chance, given in self.nuisances.assigner.worlds(stage.settings):
-            self.value += chance * held_out(coefficients, features.at(given), edges)
+            self.value += chance * predict(features.at(given))
         return residual[0], np.zeros(1)
 
     def _means(
@@ -180,8 +179,8 @@ class Backward:
             following = np.zeros((ahead, len(visit)))
             following[:, self.sets.places(step, step + 1)] = self.value
             features = fits.features(stage.regressors)
-            coefficients = fits.ridge(stage.regressors, "onward").fit(following)
-            fitted = held_out(coefficients, features.x, visit.edges)
+            predict = fits.ridge(stage.regressors, "onward").fit(following)
+            fitted = predict(features.x)
             alive = (visit.ending == Ending.NONE) | (visit.ending == Ending.LEFT)
             if weights.cut > 0:
                 back = visit.ending == Ending.NONE
@@ -197,7 +196,7 @@ class Backward:
             own, carries = self._means(stage, fits, given)
             value[counted] += chance * own
             if ahead:
-                value[later] += held_out(coefficients, features.at(given), visit.edges) * (
+                value[later] += predict(features.at(given)) * (
                     chance * carries
                 )
         self.value, spread = value, np.zeros(1)

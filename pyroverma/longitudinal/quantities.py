@@ -70,12 +70,15 @@ class Estimator:
         return tally.plain if self.plain and tally.plain else tally.curves
 
     @cached_property
+    def _raw(self) -> np.ndarray:
+        found = np.array([self.mean(curve.scores) for curve in self.curves()])
+        return found.clip(0, 1) if self.tally.reading.is_risk else found
+
+    @cached_property
     def outcomes(self) -> np.ndarray:
         """(arm, horizon). A risk is raised to the one before, so no visit moves an earlier one."""
-        found = np.array([self.mean(curve.scores) for curve in self.curves()])
-        found = found.clip(0, 1) if self.tally.reading.is_risk else found
         is_curve = self.tally.reading.roles.target.measure is Measure.RISK
-        return np.maximum.accumulate(found, 1) if is_curve else found
+        return np.maximum.accumulate(self._raw, 1) if is_curve else self._raw
 
     def _parts(self, quantity: Quantity) -> Iterator[_Part]:
         steps = np.array(self.tally.horizons)
@@ -123,11 +126,14 @@ class Estimator:
         return found
 
     def spare(self, quantity: Quantity) -> np.ndarray:
-        """(arm,): the variance that capped weights leave out. It is at its most for a sum."""
-        found = np.zeros(len(self.tally.curves))
+        """(arm,): the variance that capped weights leave out, at its most for a sum of visits;
+        and the square of what a risk was raised by.
+        """
+        capped, raised = np.zeros((2, len(self.tally.curves)))
         for total, weights in self._parts(quantity):
-            found += [abs(weights) @ np.sqrt(c.spare) for c in self.curves(self._tally(total))]
-        return np.square(found / self.total)
+            capped += [abs(weights) @ np.sqrt(c.spare) for c in self.curves(self._tally(total))]
+            raised += 0.0 if total else (self.outcomes - self._raw) @ weights
+        return np.square(capped / self.total) + np.square(raised)
 
     def grain(self, step: int) -> np.ndarray:
         """(arm,): what one more event would add to a risk, over the visits where events fall."""

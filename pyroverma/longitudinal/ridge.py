@@ -4,13 +4,15 @@ One factorisation serves every horizon and every policy. Each target chooses its
 none is moved by another.
 """
 
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
 
 from pyroverma.longitudinal.features import SPREAD, Features
+from pyroverma.longitudinal.pooled import held_out
 
-_PENALTIES = 10.0 ** np.arange(-4, 4.5, 0.5)
+_PENALTIES = 10.0 ** np.arange(-2, 4.5, 0.5)
 _COST = 1.4  # of a degree of freedom: plain cross-validation smooths too little (Kim and Gu)
 
 
@@ -20,7 +22,7 @@ class Ridge:
     def __init__(
         self, features: Features, weight: np.ndarray, edges: np.ndarray, crowding: float = 1.0
     ) -> None:
-        self.features, self.weight = features, weight
+        self.weight, self.edges = weight, edges
         self.folds = [slice(start, stop) for start, stop in pairwise(edges)]
         x = features.x
         self.weighted = x * weight
@@ -38,7 +40,23 @@ class Ridge:
         # Where rows are too few for any penalty, the largest wins.
         self.inflation = np.where(spare > 0, -2 * np.log(spare.clip(1e-300)), 2000 + freedom)
 
-    def fit(self, targets: np.ndarray) -> np.ndarray:
+    def fit(self, targets: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """From (target, row), a function from a matrix to each row's held-out means.
+
+        A mean is kept within its target's range. One regression's means are the next one's
+        targets, so over many visits an extrapolation would otherwise grow without limit.
+        """
+        coefficients, used = self._coefficients(targets), self.weight > 0
+        low = targets.min(1, keepdims=True, where=used, initial=np.inf) if used.any() else 0.0
+        high = targets.max(1, keepdims=True, where=used, initial=-np.inf) if used.any() else 0.0
+
+        def predict(x: np.ndarray) -> np.ndarray:
+            means = held_out(coefficients, x, self.edges)
+            return means.clip(low, high, out=means)
+
+        return predict
+
+    def _coefficients(self, targets: np.ndarray) -> np.ndarray:
         """(fold, target, term) from (target, row), by generalised cross-validation."""
         cross = _without_each([targets[:, r] @ self.weighted[:, r].T for r in self.folds])
         squares = _without_each([np.square(targets[:, r]) @ self.weight[r] for r in self.folds])
