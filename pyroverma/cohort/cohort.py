@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 
 from pyroverma.cohort import layouts, tables
-from pyroverma.cohort.cells import shown
+from pyroverma.cohort.baseline import one_value
 from pyroverma.cohort.endings import MOST_VISITS as MOST_VISITS
 from pyroverma.cohort.endings import Ending
-from pyroverma.cohort.panel import Panel, first_values, taken
+from pyroverma.cohort.panel import Panel
 from pyroverma.cohort.partitioned import Partitioned, cuts_for
 from pyroverma.cohort.reading import Outline, Reader
-from pyroverma.cohort.remarks import Remark, refuse
 from pyroverma.errors import DataError, listing, missing_extra, suggest, warn
 from pyroverma.read import frames
 from pyroverma.read.files import COLUMN_LABELS, VALUE_LABELS
@@ -231,38 +230,16 @@ class Cohort:
                 raise DataError(f"Several columns could be {name!r}: {listing(map(repr, found))}.")
         if "event" in self._coding and plain(name) == plain(self._coding["event"][0]):
             return "event"
+        if plain(name) in map(plain, outline.times):
+            raise DataError(f"{name} gives the cohort its times, and is not one of its variables.")
         raise DataError(f"The cohort has no column {name!r}. {suggest(name, known)}")
 
     def per_person(self, name: str, *, baseline: bool = True) -> pd.Series:
         """A column with one value for each person. If not `baseline`, it may come later."""
-        column = self.variable(name)
-        if column in self.people and not (baseline and column in self.rows):
-            return self.people[column]
-        values = self.per_visit(column)
-        first, changes = first_values(values, self.person, self.n)
-
-        def cell(row: int) -> str:
-            return f"{shown(values.iloc[row])} at {self.time_name} {self.visits[self.step[row]]}"
-
-        def first_cell(row: int) -> str:
-            person = self.person[row]
-            return f"{self.id} {self.people[self.id].iloc[person]} has {cell(first[person])}"
-
-        rows = np.flatnonzero(changes)
-        refuse(
-            rows[np.unique(self.person[rows], return_index=True)[1]],
-            lambda row: f"{first_cell(row)} and {cell(row)}",
-            f"{column} is used as a baseline value, but it changes",
-            f"Write {column}[t] for its value at each visit, or correct it.",
-        )
-        fact = f"{column} is used as a baseline value, but some people have it only later"
-        then = (
-            "Only those who lasted until then can have it, which may bias the estimate. If it was "
-            f"measured then, write {column}[t]."
-        )
-        for remark in Remark.about(first[first >= self.n], first_cell, fact, then) * baseline:
+        values, doubts = one_value(self._outline, self._panel, self.variable(name), self.numbers)
+        for remark in doubts * baseline:
             warn(str(remark))
-        return self._labelled(taken(values, first))
+        return self._labelled(values)
 
     def per_visit(self, name: str) -> pd.Series:
         """A column with a value for each row. An ending is 0 or 1, and NaN if it was not seen."""
@@ -309,7 +286,7 @@ class Cohort:
             return NotImplemented
         if not (self.in_memory and other.in_memory):
             return self is other
-        spread = self._outline.spread | other._outline.spread
+        spread = {*self._outline.spread, *other._outline.spread}
         columns = {*self.baseline, *self.varying} - spread
         timed = self.elapsed is not None and other.elapsed is not None
         return (

@@ -41,6 +41,10 @@ class Dated:
         return Names(**{kind: kind for kind in self.values})
 
     @property
+    def times(self) -> tuple[Any, ...]:
+        return tuple(c for c in (self.time, self.until) if c is not None)
+
+    @property
     def exact(self) -> tuple[Any, ...]:
         return self.id, self.time
 

@@ -16,6 +16,8 @@ MOST_VISITS = 1000
 
 # What a layout must know of the whole table. Those of blocks of people are joined by union.
 Facts = dict[str, set[Any]]
+# For each of a wide table's columns by visit: its variable, its step, and the column before it.
+Spread = Mapping[Any, tuple[str, int, Any]]
 
 
 class Names(NamedTuple):
@@ -46,7 +48,7 @@ class FollowUp:
     elapsed: np.ndarray | None = None
     every: float | None = None
     baseline: pd.DataFrame = field(default_factory=pd.DataFrame)
-    spread: frozenset[Any] = frozenset()
+    spread: Spread = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,9 @@ def choose(available: Sequence[Any], arguments: Mapping[str, Any]) -> Layout:
     if given.keys() & {"time", "every", "until", "status"}:
         return _dated(available, given)
     _require(given, (), _WIDE, "a row for each person and columns for each visit")
-    marks = {o: given[o] for o in ("event", "competing", "lost", "followed") if o in given}
+    marks: dict[str, Any] = {
+        o: given[o] for o in ("event", "competing", "lost", "followed") if o in given
+    }
     if not isinstance(varying := given.get("varying"), Mapping | None):
         raise OptionError("varying= gives each variable its columns: {'bp': ['bp_a', 'bp_b']}.")
     id = _columns(available, given, ["id"]).get("id")

@@ -36,6 +36,10 @@ class Long:
         return Names(**{mark: str(column) for mark, column in self.marks.items()})
 
     @property
+    def times(self) -> tuple[Any, ...]:
+        return (self.visit,)
+
+    @property
     def exact(self) -> tuple[Any, ...]:
         return self.id, self.visit
 

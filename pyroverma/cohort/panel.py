@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyroverma.cohort.endings import Ending, FollowUp, first_of
+from pyroverma.cohort.endings import Ending, FollowUp, Spread, first_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,7 @@ class Panel:
     starts: np.ndarray
     ending: np.ndarray
     elapsed: np.ndarray | None
-    spread: frozenset[Any]
+    spread: Spread
 
     def counts(self) -> np.ndarray:
         """(visit, ending): how many rows end in each way."""

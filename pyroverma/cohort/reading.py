@@ -1,6 +1,6 @@
 """From a table, whole or in blocks of people, to what a cohort knows of all of them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,13 +9,15 @@ import pandas as pd
 
 from pyroverma.cohort.cells import Cells
 from pyroverma.cohort.dated import Dated, Timeline
-from pyroverma.cohort.endings import Ending, Facts, FollowUp, Names
+from pyroverma.cohort.endings import Ending, Facts, FollowUp, Names, Spread
 from pyroverma.cohort.layouts import Layout
 from pyroverma.cohort.long import Long, Visits
 from pyroverma.cohort.panel import Panel, lay_out, never_came
 from pyroverma.cohort.remarks import Remark, merged
 from pyroverma.cohort.wide import Sheet
 from pyroverma.errors import DataError
+
+_TELLING = 5  # people, whose last rows are unlikely to be a column's only ones by chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +33,10 @@ class Outline:
     counts: np.ndarray
     per_person: tuple[Any, ...]
     per_visit: tuple[Any, ...]
-    spread: frozenset[Any]
+    spread: Spread
     remarks: tuple[Remark, ...]
     attrs: Mapping[Any, Any]
+    times: tuple[Any, ...]
     coding: Mapping[str, tuple[Any, tuple[Any, ...]]]
 
 
@@ -87,8 +90,9 @@ class Reader:
             tuple(panel.people),
             tuple(panel.rows),
             panel.spread,
-            tuple(followed.remarks),
+            (*followed.remarks, *_unnamed_endings(panel, layout.names)),
             followed.attrs,
+            layout.times,
             {k: (layout.status, v) for k, v in layout.values.items()}
             if isinstance(layout, Dated)
             else {},
@@ -101,6 +105,20 @@ class Reader:
         followed = self.follow(placed, placed.facts())
         panel = lay_out(followed, self.id, min(len(followed.visits), followed.count.max()))
         return joined([self.summary(followed, panel)]).outline, panel
+
+
+def _unnamed_endings(panel: Panel, names: Names) -> Iterator[Remark]:
+    """Deaths that no argument names count as losses, which asks what if no one could die."""
+    lost = np.isin(panel.ending, (Ending.LOST, Ending.LEFT))
+    goes_on = ~lost & (panel.step < panel.step[-1])
+    for column in panel.rows.select_dtypes(["number", "bool"]):
+        one = (panel.rows[column] == 1).to_numpy(bool, na_value=False)
+        if (one & lost).sum() >= _TELLING and not (one & goes_on).any():
+            yield Remark(
+                f"{column} is 1 only on the last rows of people who count as lost",
+                f"If it is an event, name it in {'competing' if names.event else 'event'}=.",
+                warns=not names.event,
+            )
 
 
 def united(facts: Iterable[Facts]) -> Facts:

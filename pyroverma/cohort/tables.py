@@ -57,7 +57,7 @@ def wide(outline: Outline, panel: Panel, numbers: Sequence[int]) -> pd.DataFrame
     for name, kind in ((competing, Ending.COMPETING), (event, Ending.EVENT)):
         if name:
             marks[name] = np.where(since < 0, 0, np.where(gone, np.nan, final == kind))
-    columns, sources = dict(panel.people.items()), {}
+    columns, sources = dict(panel.people.items()), dict[str, list[str]]()
     for s, number in enumerate(numbers):
         made = {c: taken(panel.rows[c], row[:, s]) for c in outline.per_visit}
         sources |= {f"{c}{number}": [c] for c in made}

@@ -119,6 +119,10 @@ class Wide:
         return Wide(id, visits, by_mark, variables, names, followed, most, skipped, tuple(remarks))
 
     @property
+    def times(self) -> tuple[Any, ...]:
+        return ()
+
+    @property
     def exact(self) -> tuple[Any, ...]:
         return (self.id,)
 
@@ -211,7 +215,12 @@ class Sheet:
             with_labels(self.cells.attrs, {**layout.variables, **endings}),
             [*layout.remarks, *remarks],
             baseline=frame[[c for c in frame if c not in structure]].reset_index(drop=True),
-            spread=frozenset(c for columns in layout.variables.values() for c in columns) - {None},
+            spread={
+                column: (name, s, columns[s - 1] if s else None)
+                for name, columns in layout.variables.items()
+                for s, column in enumerate(columns)
+                if column is not None
+            },
         )
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import pyroverma as pv
+from tests.cohort.cohorts import draw
 
 _ = np.nan
 LONG = {"who": list("aaabbb"), "exam": [1, 2, 3] * 2, "died": [0] * 5 + [1], "age": [50] * 6}
@@ -61,6 +62,8 @@ REFUSED = {
     "no column 'dead'. Did you mean 'died'": lambda: long({"event": "dead"}),
     "takes no until=": lambda: long({"until": "age"}),
     "also needs every=": lambda: dated({"every": None}),
+    "end gives the cohort its times": lambda: dated().per_person("end"),
+    "event says how follow-up ends": lambda: dated().per_person("status"),
     "no rows": lambda: long(drop=range(6)),
     "age is used as a baseline.*who b has 50 at exam 1 and 51 at exam 3": lambda: long(
         age=[50] * 5 + [51]
@@ -139,3 +142,22 @@ def test_a_later_measurement_is_not_silently_a_baseline_value():
         pv.PyrovermaWarning, match="hdl is used as a baseline.*who a has 1.2 at exam 3"
     ):
         long(hdl=[_, _, 1.2, _, _, _]).per_person("hdl")
+
+
+@pytest.mark.parametrize("filler", ["blank", "zero", "carried"])
+def test_a_wide_tables_later_column_is_not_silently_a_baseline_value(filler):
+    table, arguments = draw(0).wide()
+    table["bp2"] = table.bp2.fillna({"blank": _, "zero": 0, "carried": table.bp1}[filler])
+    cohort = pv.Cohort(table.assign(W1=table.age, W2=table.sex), **arguments)
+    with pytest.warns(pv.PyrovermaWarning, match=r"bp2 is used as a baseline.*bp\[t\]"):
+        cohort.per_person("bp2")
+    assert cohort.per_person("bp1").equals(table.bp1)
+    assert list(cohort.per_person("W2")) == list(table.sex)  # known for those who are gone
+
+
+def test_deaths_that_no_argument_names_are_not_silently_losses():
+    table = draw(0).long()[0].drop(columns="lost")
+    with pytest.warns(pv.PyrovermaWarning, match="death is 1 only on the last rows.*event="):
+        pv.Cohort(table.drop(columns="other"), "id", "visit")
+    (note,) = pv.Cohort(table, "id", "visit", event="death").notes
+    assert note.startswith("other is 1 only") and "competing=" in note
