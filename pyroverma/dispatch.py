@@ -1,6 +1,7 @@
 """Which analysis a call goes to: a plain table's or a cohort's."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -12,8 +13,8 @@ from pyroverma.cohort_analysis import answer_cohort
 from pyroverma.errors import OptionError
 from pyroverma.graph.mixed import Names, names
 from pyroverma.graph.template import Term
-from pyroverma.graph.timeline import members
 from pyroverma.longitudinal.routes import NotSequential
+from pyroverma.longitudinal.writing_out import written_out
 from pyroverma.plan.routing import NeedsSequential
 from pyroverma.present.results import Estimates
 from pyroverma.table_analysis import answer_table
@@ -78,9 +79,19 @@ def _as_cohort(
     everything: bool,
 ) -> Estimates:
     lost = options.censoring[0] if len(options.censoring) == 1 else options.censoring or None
-    cohort = Cohort(table, lost=lost, missing_values=options.missing_values or None)
+    make = partial(Cohort, table, lost=lost, missing_values=options.missing_values or None)
+    cohort, outcomes = make(), names(outcome or ())
+    if len(outcomes) == 1 and reference(outcomes[0]).lag == 0 and _ends(cohort, outcomes[0]):
+        cohort = make(event=outcomes[0])
     options = replace(options, censoring=())
     return answer_cohort(source, cohort, treatment, outcome, options, everything)
+
+
+def _ends(cohort: Cohort, outcome: str) -> bool:
+    """Whether it is 0 or 1, and never 0 after a 1: in a plain table, that is an event."""
+    values = cohort.per_visit(reference(outcome).variable)
+    happened = values.isin([1]).groupby(cohort.person).cummax()
+    return bool(values.dropna().isin([0, 1]).all() and not (happened & values.isin([0])).any())
 
 
 def _as_table(
@@ -100,28 +111,14 @@ def _as_table(
             timeline,
             roles,
         ) from None
-    wide, covariates = cohort.to_wide(), [c.variable for c in roles.covariates if not c.repeats]
-    unused = {*covariates, *[roles.lost] * (not cohort.at_risk().lost.any())}
-    kept = {
-        i: timeline.name(i)
-        for vertex, i in timeline.index.items()
-        if timeline.steps[i] < visits and vertex.variable not in unused
-    }
-    arrows, arcs = (
-        [(kept[j], kept[i]) for i in kept for j in members(ends[i]) if j in kept]
-        for ends in (timeline.parents, timeline.siblings)
-    )
-    losses = [name for i, name in kept.items() if timeline.vertices[i].variable == roles.lost]
-    term, by = roles.target.term, options.by
-    steps = range(visits) if cohort.event else roles.target.steps
-    outcomes = (
-        [f"{term.variable}{cohort.numbers[s]}" for s in steps] if term.repeats else term.variable
-    )
-    options = replace(
-        options, covariates=tuple(c for c in covariates if c not in by), censoring=tuple(losses)
-    )
+    graph, wide, losses = written_out(timeline, roles, cohort, visits)
+    term, steps = roles.target.term, range(visits) if cohort.event else roles.target.steps
+    each = [f"{term.variable}{cohort.numbers[step]}" for step in steps]
+    outcomes = each if term.repeats else term.variable
+    baseline = (c.variable for c in roles.covariates if not c.repeats)
+    covariates = tuple(name for name in baseline if name not in options.by)
+    options = replace(options, covariates=covariates, censoring=losses)
     treatments = [str(t) if t.repeats else _plain(t) for t in roles.treatments]
-    graph = ADMG(kept.values(), arrows, arcs)
     found = answer_table(graph, wide, treatments, outcomes, options, everything)
     one = (
         found[outcome]

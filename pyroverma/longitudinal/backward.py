@@ -196,9 +196,7 @@ class Backward:
             own, carries = self._means(stage, fits, given)
             value[counted] += chance * own
             if ahead:
-                value[later] += predict(features.at(given)) * (
-                    chance * carries
-                )
+                value[later] += predict(features.at(given)) * (chance * carries)
         self.value, spread = value, np.zeros(1)
         self._keep_spare(weights, errors)
         sampled = self.sets.sampled[visit.who]

@@ -120,14 +120,16 @@ def _refusal(
     name = (essential or list(holes))[0]
     first, varies = int(holes[name].argmax()), variables[name].varies
     who = cohort.people[cohort.id].iloc[cohort.person[first] if varies else first]
-    when = f" at visit {cohort.visits[cohort.step[first]]}" if varies else ""
+    when = f" at {cohort.time_name} {cohort.visits[cohort.step[first]]}" if varies else ""
     advice = (
         "A treatment or an outcome cannot be carried forward. Mark those people as lost at that "
         "visit, or leave them out with missing='drop'."
         if essential
-        else "missing='carry' (--missing carry) takes each person's last value."
+        else "missing='carry' (--missing carry) takes each person's last value, or with none "
+        "the median, and notes that it was missing."
     )
-    return f"Values are missing in {_counts(holes)}, first {name} of person {who}{when}. {advice}"
+    where = f"{name} of {cohort.id} {who}{when}"
+    return f"Values are missing in {_counts(holes)}, first {where}. {advice}"
 
 
 def _dropping(

@@ -24,7 +24,9 @@ def keeping(settings: Mapping[int, Setting], assigner: Assigner) -> Iterator[np.
     kept = np.ones(sets.n, bool)
     for step, visit in enumerate(sets.visits):
         for setting in by_step.get(step, ()):
-            kept[visit.who] &= assigner.agreement(setting) > 0
+            column = assigner.variable(setting.vertex).column
+            naturals = range(column.size) if setting.natural and column.discrete else [None]
+            kept[visit.who] &= sum(assigner.agreement(setting, level) for level in naturals) > 0
         yield kept[visit.who]
 
 

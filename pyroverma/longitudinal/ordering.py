@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from pyroverma.ask.options import Options
 from pyroverma.errors import GraphError, suggest
 from pyroverma.graph.template import Term, When
-from pyroverma.graph.timeline import Outline, Timeline, Turn, Vertex, lay_out
+from pyroverma.graph.timeline import Outline, Timeline, Turn, Vertex, lay_out, union
 from pyroverma.longitudinal.roles import Measure, Roles
-from pyroverma.longitudinal.variables import Variable
+from pyroverma.longitudinal.variables import Unseen, Variable
 
 
 def _turns(roles: Roles, variables: Mapping[str, Variable]) -> dict[str, Turn]:
@@ -63,6 +63,19 @@ def timeline_of(
     timeline = lay_out(template, outline)
     _require_order(timeline, roles, outline)
     return timeline
+
+
+def carried_results(
+    variables: Mapping[str, Variable], timeline: Timeline
+) -> dict[str, tuple[str, int]]:
+    """As `Router.carried`."""
+    return {
+        name: (test.variable, test.lag)
+        for name, variable in variables.items()
+        if (test := variable.test)
+        and test.unseen is Unseen.CARRIED
+        and union(timeline.siblings, timeline.series[name])
+    }
 
 
 def _require_order(timeline: Timeline, roles: Roles, outline: Outline) -> None:

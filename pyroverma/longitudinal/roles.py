@@ -87,8 +87,11 @@ def _has(cohort: Cohort, name: str, varying: bool) -> bool:
 
 def _ending(cohort: Cohort, name: str) -> str | None:
     """The cohort's own name for an event or a loss, if `name` is one."""
-    endings = (e for e in (cohort.event, cohort.competing, cohort.lost) if e)
-    return next((e for e in endings if e.rstrip("._").lower() == name.rstrip("._").lower()), None)
+    try:
+        own = cohort.variable(name)
+    except DataError:
+        return None
+    return own if own in (cohort.event, cohort.competing, cohort.lost) else None
 
 
 def resolved(term: Term, cohort: Cohort) -> Term:

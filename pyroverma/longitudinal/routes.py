@@ -7,7 +7,7 @@ the rest of the functional reads, so it forgets whatever leaves the frontier.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -83,12 +83,17 @@ class Route:
 
 @dataclass(frozen=True, eq=False)
 class Router:
-    """`held` are the endings that are set to 0, in their order. `visits` are those with rows."""
+    """`held` are the endings that are set to 0, in their order. `visits` are those with rows.
+
+    `carried` has each result that measures something hidden and is kept between tests, with its
+    test and lag. Its edge from its own past is for that keeping alone.
+    """
 
     timeline: Timeline
     roles: Roles
     held: tuple[str, ...]
     visits: int
+    carried: Mapping[str, tuple[str, int]]
 
     @cached_property
     def endings(self) -> int:
@@ -107,6 +112,15 @@ class Router:
         fixed = mask_of(i for i, setting in settings.items() if setting.rule is None)
         return self._series(*natural) | self._series(target.term.variable) & ~fixed
 
+    def _fresh_results(self, settings: Mapping[int, Setting]) -> Iterator[tuple[int, int]]:
+        """The results that the policy has measured anew, with their parents but the old result."""
+        timeline = self.timeline
+        for name, (test, lag) in self.carried.items():
+            for i in members(timeline.series[name]):
+                done = settings.get(timeline.index.get(Vertex(test, timeline.steps[i] - lag), -1))
+                if done and done.level == 1:
+                    yield i, timeline.parents[i] & ~timeline.series[name]
+
     def route(
         self, settings: Mapping[int, Setting], target: Target, frees: bool, forgets: bool
     ) -> Route:
@@ -114,6 +128,7 @@ class Router:
         rewired = dict.fromkeys(members(self._series(self.roles.lost) | held), 0)
         for i, setting in settings.items():
             rewired[i] = setting.reads | timeline.parents[i] * setting.natural
+        rewired |= dict(self._fresh_results(settings))
         matters = timeline.ancestors(aims, rewired) if frees else -1
         made = {i: setting for i, setting in settings.items() if matters >> i & 1}
         reads = mask_of(j for setting in made.values() for j in members(setting.reads))

@@ -25,7 +25,7 @@ from pyroverma.longitudinal.followers import followers, stray_doses
 from pyroverma.longitudinal.forward import Weights, weigh
 from pyroverma.longitudinal.moments import Constant, Forgetting, Moment, direct_effect
 from pyroverma.longitudinal.nuisances import Nuisances
-from pyroverma.longitudinal.ordering import timeline_of
+from pyroverma.longitudinal.ordering import carried_results, timeline_of
 from pyroverma.longitudinal.policy_settings import settings_of, shifted
 from pyroverma.longitudinal.risk_sets import risk_sets
 from pyroverma.longitudinal.roles import Measure, Target, assign_roles, term_of
@@ -80,9 +80,9 @@ class Study:
         ]
         losses = bool(cohort.at_risk().lost.any())
         eliminated = [roles.competing] if roles.competing and options.effect == "direct" else []
-        self.router = Router(
-            self.timeline, roles, (*[roles.lost] * losses, *eliminated), len(sets.visits)
-        )
+        held = (*[roles.lost] * losses, *eliminated)
+        carried = carried_results(variables, self.timeline)
+        self.router = Router(self.timeline, roles, held, len(sets.visits), carried)
         self.assigner = Assigner(sets, self.timeline)
         featurer = Featurer(sets, self.timeline, self._depth())
         self.nuisances = Nuisances(featurer, self.assigner, options)
@@ -302,6 +302,6 @@ class Study:
             tuple(self._at_stake[0].values()),
             completed.carried,
             int((~completed.people).sum()),
-            (*completed.notes, *remarks(variables)),
+            (*completed.notes, *remarks(variables, self.router.carried)),
             (*self._notices, *completed.notices, *doses),
         )

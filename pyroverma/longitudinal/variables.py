@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
@@ -217,7 +217,7 @@ def described(variables: Mapping[str, Variable], roles: Roles) -> pd.DataFrame:
     return description(columns, {name: parts[name] for name in variables})
 
 
-def remarks(variables: Mapping[str, Variable]) -> Iterator[str]:
+def remarks(variables: Mapping[str, Variable], renewed: Collection[str]) -> Iterator[str]:
     """Of each test's result, for the notes."""
     for name, variable in variables.items():
         if test := variable.test:
@@ -227,4 +227,6 @@ def remarks(variables: Mapping[str, Variable]) -> Iterator[str]:
                 Unseen.CONSTANT: f"is {variable.shown(np.array([test.constant]))[0]}",
                 Unseen.CARRIED: "keeps its last value",
             }[test.unseen]
-            yield f"{name} {shows} wherever {skipped}, so it also {shows} where a policy sets that."
+            yield f"{name} {shows} wherever {skipped}, and so also where a policy sets that."
+        if name in renewed:
+            yield f"A new {name} is taken to depend on earlier ones only through its other causes."
