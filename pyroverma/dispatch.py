@@ -1,5 +1,6 @@
 """Which analysis a call goes to: a plain table's or a cohort's."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 from itertools import combinations
@@ -80,9 +81,11 @@ def _as_cohort(
 ) -> Estimates:
     lost = options.censoring[0] if len(options.censoring) == 1 else options.censoring or None
     make = partial(Cohort, table, lost=lost, missing_values=options.missing_values or None)
-    cohort, outcomes = make(), names(outcome or ())
-    if len(outcomes) == 1 and reference(outcomes[0]).lag == 0 and _ends(cohort, outcomes[0]):
-        cohort = make(event=outcomes[0])
+    outcomes, event = names(outcome or ()), None
+    if len(outcomes) == 1 and reference(outcomes[0]).lag == 0:
+        with warnings.catch_warnings(action="ignore"):  # they come again below
+            event = outcomes[0] if _ends(make(), outcomes[0]) else None
+    cohort = make(event=event)
     options = replace(options, censoring=())
     return answer_cohort(source, cohort, treatment, outcome, options, everything)
 

@@ -123,9 +123,18 @@ class Estimator:
             least = np.array([curve.least[at] for curve in self.curves()])
             floor = least * (quantity.own / self.total) ** 2
             np.fill_diagonal(found, np.maximum(found.diagonal(), floor))
-        return found
+        return found + np.diag(self._doubtful(quantity)) * self._is_wary
+
+    @property
+    def _is_wary(self) -> bool:
+        """The g-formula assumes the least, so its standard error trusts no model either."""
+        return self.plain or not self.runner.request.frees
 
     def spare(self, quantity: Quantity) -> np.ndarray:
+        """(arm,): the variance that intervals allow for, beyond the covariance."""
+        return self._doubtful(quantity) * (not self._is_wary)
+
+    def _doubtful(self, quantity: Quantity) -> np.ndarray:
         """(arm,): the variance that capped weights leave out, at its most for a sum of visits;
         and the square of what a risk was raised by.
         """

@@ -36,8 +36,8 @@ def _thin(tally: Tally, visits: Sequence[Any], last: int) -> Iterator[tuple[str,
 
 
 _MODELS = (
-    "From there the estimate and its standard error trust the models. The interval does not, and "
-    "is wider. Earlier visits are not affected."
+    "From there the estimate rests on the models, and its interval is widened for that. Earlier "
+    "visits are not affected."
 )
 _TROUBLES = {
     "none": f"No one follows {{}}. {_MODELS}",

@@ -99,5 +99,6 @@ def complaints(checks: Checks, memory: int | None) -> list[Notice]:
     assumed, cure = "the graph as drawn", "Draw the edge, or pass method='g-formula'"
     if memory is not None:
         assumed, cure = f"memory={memory}", f"Try memory={memory + 1}, or leave memory= out"
-    text = f"The data reject {named}. The estimate assumes {assumed}, and may be biased. {cure}."
+    text = f"The data reject {named}. The estimate assumes {assumed}, and may be biased."
+    text += f" {cure}. A poorly fitting nuisance model can also cause this."
     return [Notice(text, ConstraintWarning)]

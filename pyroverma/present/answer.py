@@ -60,13 +60,14 @@ def derived(solved: Solved, places: tuple[int, ...], scale: str, n: float) -> di
         value += allowance.shift
         value = min(max(value, 1.0 - len(places)), 1.0) if solved.curve else value
     real = variance > 1e-11 * float(slope @ slope) / n  # more than rounding
-    theirs = solved.reference.variance(slope) if solved.reference else variance
+    ours = means.cautious.variance(slope) + allowance.added  # capping weights earns no gain
+    theirs = solved.reference.variance(slope) if solved.reference else ours
     return {
         "estimate": value,
         "se": stretch * variance**0.5,
         "max_bias": stretch * allowance.bias,
         "df": float(means.df[slope != 0].min(initial=np.inf)),
-        "gain": 100 * (theirs / variance - 1) if real else 0.0,
+        "gain": 100 * (theirs / ours - 1) if real else 0.0,
         "levels": tuple(solved.subject.arms[i].label for i in places),
         "scale": scale,
         "functional": solved.details.functional(places[0]),
