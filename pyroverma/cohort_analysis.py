@@ -22,6 +22,7 @@ from pyroverma.longitudinal.roles import term_of
 from pyroverma.longitudinal.runner import Runner
 from pyroverma.longitudinal.study import Request
 from pyroverma.longitudinal.variables import levels_of
+from pyroverma.present.clock import labels_of
 from pyroverma.present.cohort_details import Analysed
 from pyroverma.present.cohort_results import CohortEstimates, Entry
 from pyroverma.present.results import key_of
@@ -97,6 +98,7 @@ def _analyse(
 ) -> tuple[list[Analysed], list[tuple[int, ...]], dict[Any, str]]:
     asked = tuple(idle_options(options, cohort))
     template = None if source is None else as_template(source)
+    labels_of(cohort, options.labels, [t.variable for t in (template or Template()).terms])  # warns
     treatments = _treatments(treatment, template, options)
     arms, wanted = _arms(treatments, cohort, options)
     request = Request(template, treatments, names(outcome or ()), arms, options)

@@ -122,7 +122,11 @@ class _Dumper(yaml.SafeDumper):
 
 def as_text(analysis: Analysis) -> str:
     """YAML that `pyroverma run` takes, if it is saved beside the table."""
-    return yaml.dump(stored(analysis, None), None, _Dumper, sort_keys=False, allow_unicode=True)
+    found = stored(analysis, None)
+    brief = None if any(isinstance(value, dict) for value in found.values()) else False
+    return yaml.dump(
+        found, None, _Dumper, default_flow_style=brief, sort_keys=False, allow_unicode=True
+    )
 
 
 def _relative(path: Path, folder: Path) -> str:

@@ -12,7 +12,8 @@ from pyroverma.cli.asking import Call, contrasted
 from pyroverma.cli.settings import Analysis, chosen, flag
 from pyroverma.drawing.figures import save
 from pyroverma.errors import OptionError, PyrovermaWarning, warn
-from pyroverma.present import display
+from pyroverma.present import cohort_display, display
+from pyroverma.present.cohort_results import CohortEstimate, CohortEstimates
 from pyroverma.read.policy_file import unmet
 from pyroverma.writing import require_writable, write_bytes
 
@@ -97,9 +98,14 @@ def _write(analysis: Analysis, call: Call, found: Any, views: list[View], comman
     if "report" in analysis:
         # Two policies named as levels are all that was asked about.
         page = main if "policies" in analysis and "levels" in analysis else found
+        if isinstance(call.data, pv.Cohort):
+            page = results.get(("by_policy",), main)
         pv.write_report(
             _with_comparison(page, call) if page is found else page,
             analysis["report"],
+            also=[
+                result for keys, result in views if result is not page and keys != ("sensitivity",)
+            ],
             source=call.source,
             command=command,
             data=analysis["data"],
@@ -147,7 +153,12 @@ def _as_text(view: View) -> str:
         return str(result)
     if view.keys:
         each = result if isinstance(result, pv.Estimates) else pv.Estimates({(): result})
+        if isinstance(result, CohortEstimate | CohortEstimates):
+            last = each._last() if isinstance(each, CohortEstimates) else each
+            return f"{cohort_display.title(last)}\n{cohort_display.formatted(last).to_string()}"
         return f"{display.title(each)}\n{display.formatted(display.distinct(each)).to_string()}"
+    if isinstance(result, CohortEstimate | CohortEstimates):
+        return result.summary(spelt_out=False)
     if isinstance(result, pv.Estimate):
         return display.summary(result, spelt_out=False)
     return display.table(result, result.refused, spelt_out=False)

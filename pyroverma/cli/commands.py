@@ -68,20 +68,26 @@ def demo(
 
 
 def _demo_over_time(n: int, seed: int) -> None:
-    model = pv.load_model("test_and_treat", visits=2)
-    treatments = ["T1", "A1", "T2", "A2"]
-    policies = {
-        "never test": dict.fromkeys(treatments, 0),
-        "test once": {"T1": 0, "A1": 0, "T2": 1, "A2": pv.Rule(["R2"], lambda d: d.R2)},
-    }
-    print("\nOver time the constraints are worth far more. At each of two visits, a test (T) acts")
-    print("only through the treatment (A) that follows its result (R).\n")
-    for name, exact in pv.oracle(model, treatments, "Y", policies=policies, seed=seed).items():
-        times = f"{1 + exact.gain / 100:.1f} times as many people"
-        print(f"{name}: the truth is {exact.truth:.4f}; the g-formula would need {times}")
-    found = pv.compare(model, model.sample(n, seed), treatments, "Y", policies=policies)
-    print()
-    print(pv.Estimates({k: e for k, e in found.items() if e.method in ("g-formula", "verma")}))
+    model, last = pv.load_model("registry", visits=24), 24
+    cohort = model.cohort(n, seed, event="death[t]", lost="lost[t]")
+    high = pv.Rule("bp[t]", lambda d: d["bp[t]"] > 0.5, "given if bp is above 0.5")
+    policies = {"never": 0, "if bp is high": {"drug[t]": high}, "always": 1}
+    print(f"\nOver time the constraints are worth far more.\n{cohort}\nGraph: {model.template}\n")
+    found = pv.estimate(model, cohort, "drug[t]", policies=policies, seed=seed)
+    exact = pv.oracle(
+        model, "drug[t]", event="death[t]", policies=policies, population=100_000, seed=seed
+    )
+    print(f"{'Risk of death':<28}truth  estimate    95% interval  following")
+    for visit in (last // 2, last):
+        for name, e in found.at(visit).items():
+            truth, (low, top) = exact.at(visit)[name].truth, e.ci()
+            numbers = f"{truth:.3f}  {e.estimate:8.3f}  {low:.3f} to {top:.3f}"
+            following = e.visits().following.iloc[-1]
+            print(f"{f'{name}, by visit {visit}':<28}{numbers}  {following:9,}")
+    print(
+        "\nAlmost no one follows a policy to the end. But the last visit screens off the earlier "
+        "ones,\nso everyone counts at each visit at which they do as it says."
+    )
 
 
 def _describe(source: Any, treatment: str | None, outcome: str | None) -> None:
@@ -155,8 +161,12 @@ def sample(
     ] = None,
     param: Param = None,
     latent: Latent = None,
+    visits: Visits = None,
+    event: Annotated[str | None, Option(help="For a cohort: its sites, as in death[t].")] = None,
+    competing: Annotated[str | None, Option(help="For a cohort: a competing event.")] = None,
+    lost: Annotated[str | None, Option(help="For a cohort: the sites of loss.")] = None,
 ) -> None:
-    """Draw rows from a model, as CSV."""
+    """Draw rows from a model, as CSV. With --event, a row for each person and visit at risk."""
     from pyroverma import writing
 
     if output and output.suffix.lower() not in (".csv", ".tsv", ".txt", ""):
@@ -164,7 +174,14 @@ def sample(
     if output:
         writing.require_writable(output, "A sample", ())
     forced = {site: inputs.literal(value) for site, value in inputs.settings("--do", do).items()}
-    frame = inputs.model(model, inputs.settings("--param", param), latent).sample(n, seed, forced)
+    loaded = inputs.source(model, None, inputs.settings("--param", param), latent, visits)
+    if event:
+        cohort = loaded.cohort(n, seed, forced, event=event, competing=competing, lost=lost)
+        frame = cohort.to_frame()
+    elif competing or lost:
+        raise OptionError("--competing and --lost are for a cohort. Give its --event too.")
+    else:
+        frame = loaded.sample(n, seed, forced)
     if output:
         writing.write_csv(frame, output)
     else:

@@ -27,18 +27,30 @@ from pyroverma.longitudinal.runner import Runner
 from pyroverma.longitudinal.tallies import Tally
 from pyroverma.plan.kinds import Kind, is_parametric
 from pyroverma.present import cohort_wording
+from pyroverma.present.answer import Answer
+from pyroverma.present.clock import Clock, labels_of
 from pyroverma.present.intervals import Grain
+from pyroverma.present.labels import Labels
 from pyroverma.present.means import Means
 from pyroverma.present.solved import Solved, Subject
 
 
 @dataclass(frozen=True, repr=False)
 class PolicyOverlap(Overlap):
-    """The weights are each policy's, at the last visit."""
+    """Each policy's largest weight and effective number, at the visit `when`.
+
+    The histograms are of the weights at the last visit.
+    """
+
+    when: str = ""
+    by_policy: tuple[tuple[str, float, float], ...] = ()
+
+    def _weight_rows(self) -> list[tuple[str, float, float]]:
+        return list(self.by_policy)
 
     def __repr__(self) -> str:
-        each = (f"{n:,.0f} for “{name}”" for name, _, n in self._weight_rows())
-        return f"effective people at the last visit: {listing(each, 12)}"
+        each = (f"{n:,.0f} for “{name}”" for name, _, n in self.by_policy)
+        return f"effective people at {self.when}: {listing(each, 12)}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +117,7 @@ class Analysed:
     subgroup: Mapping[str, Any]
     asked: tuple[Notice, ...] = ()
     _solved: dict[tuple[Quantity, bool], Solved] = field(default_factory=dict)
+    _up_to: dict[int, dict[str, Any]] = field(default_factory=dict, init=False)
 
     @property
     def cohort(self) -> Cohort:
@@ -121,6 +134,14 @@ class Analysed:
     @property
     def roles(self) -> Roles:
         return self.tally.reading.roles
+
+    @cached_property
+    def labels(self) -> Labels:
+        return labels_of(self.whole, self.options.labels)
+
+    @cached_property
+    def clock(self) -> Clock:
+        return Clock.of(self.whole, self.labels)
 
     @cached_property
     def estimator(self) -> Estimator:
@@ -142,8 +163,11 @@ class Analysed:
 
     @cached_property
     def notices(self) -> tuple[Notice, ...]:
-        visits, found = self.cohort.visits, [*self.asked, *self.tally.reading.notices]
-        found += support.complaints(self.tally, visits, self.steps[-1])
+        return self._notices(self.steps[-1])
+
+    def _notices(self, step: int) -> tuple[Notice, ...]:
+        found = [*self.asked, *self.tally.reading.notices]
+        found += support.complaints(self.tally, self.cohort.visits, step)
         return (*found, *testing.complaints(self.checks, self.options.memory))
 
     @cached_property
@@ -171,7 +195,6 @@ class Analysed:
             self.options,
             tuple(map(str, self.roles.treatments)),
         )
-        weights = {str(arm.name): c.last for arm, c in zip(tally.reading.arms, tally.curves)}
         return {
             "n": tally.n,
             "treatment": treatments[0] if len(treatments) == 1 else treatments,
@@ -181,15 +204,33 @@ class Analysed:
             "basis": None,
             "dropped": tally.reading.dropped,
             "checks": self.checks,
-            "overlap": PolicyOverlap((), weights, list(weights), False),
-            "notes": (*cohort_wording.notes(tally, self.cohort, self.steps), *self.checks.notes),
-            "warnings": tuple(notice.text for notice in self.notices),
+            "notes": (
+                *cohort_wording.notes(tally, self.cohort, self.steps, self.labels),
+                *self.checks.notes,
+            ),
             "_graph": self.graph,
             "options": options,
-            "lost": {self.cohort.lost: int(self.cohort.at_risk().lost[: self.steps[-1] + 1].sum())},
             "_held_out": (),
             "subgroup": self.subgroup,
         }
+
+    def up_to(self, step: int) -> dict[str, Any]:
+        """The fields that depend on the visit. Trouble at a later one is nothing to it."""
+        if step not in self._up_to:
+            curves = {str(a.name): c for a, c in zip(self.tally.reading.arms, self.tally.curves)}
+            last = {name: curve.last for name, curve in curves.items()}
+            rows = tuple(
+                (name, float(c.largest[step]), float(np.nan_to_num(support.effective(c)[step])))
+                for name, c in curves.items()
+            )
+            self._up_to[step] = {
+                "overlap": PolicyOverlap(
+                    (), last, list(last), False, when=self.clock.visit(step), by_policy=rows
+                ),
+                "warnings": tuple(notice.text for notice in self._notices(step)),
+                "lost": {self.cohort.lost: int(self.cohort.at_risk().lost[: step + 1].sum())},
+            }
+        return self._up_to[step]
 
     @cached_property
     def _subject(self) -> Subject:
@@ -202,7 +243,10 @@ class Analysed:
             reading.is_risk,
             False,
             reading.aliases,
-            assumed=tuple(cohort_wording.assumed(reading, self.cohort, options)),
+            assumed=tuple(
+                cohort_wording.assumed(reading, self.cohort, options, self.labels, self.clock)
+            ),
+            labels=self.labels,
         )
 
     def _means(self, estimator: Estimator, quantity: Quantity, bounded: bool) -> Means:
@@ -245,7 +289,7 @@ class Analysed:
     def _solve(self, quantity: Quantity, plain: bool) -> Solved:
         estimator = self.plain if plain and self.plain else self.estimator
         risk = self.tally.reading.is_risk and quantity.is_outcome
-        words = cohort_wording.quantity(quantity, self.tally.reading, self.cohort)
+        words = cohort_wording.quantity(quantity, self.tally.reading, self.labels, self.clock)
         found = Solved(
             replace(self._subject, is_risk=risk, quantity=words),
             CohortDetails(self, estimator, quantity),
@@ -266,3 +310,9 @@ class Analysed:
             reference_grain=other.grain,
             reference_details=other.details,
         )
+
+
+def details_of(e: Answer) -> CohortDetails:
+    details = e._solved.details
+    assert isinstance(details, CohortDetails)
+    return details

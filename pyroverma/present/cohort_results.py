@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,17 @@ from pyroverma.errors import DataError, OptionError, listing, suggest
 from pyroverma.graph.template import Template
 from pyroverma.longitudinal.quantities import Quantity
 from pyroverma.longitudinal.roles import Measure
-from pyroverma.present import cohort_display, display, wording
+from pyroverma.present import cohort_display, cohort_export, display, export, wording
 from pyroverma.present.answer import correlation, derived
 from pyroverma.present.best import Best, prices
-from pyroverma.present.cohort_details import Analysed, CohortDetails
+from pyroverma.present.clock import spaced
+from pyroverma.present.cohort_details import Analysed, CohortDetails, details_of
 from pyroverma.present.results import Estimate, Estimates, key_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_VISITS_SHOWN = 6
 
 
 class Entry(NamedTuple):
@@ -53,6 +59,7 @@ class Entry(NamedTuple):
         solved = self.analysed.solved(self.quantity, self.plain)
         return CohortEstimate(
             **self.analysed.shared,
+            **self.analysed.up_to(self.quantity.step),
             **derived(solved, self.places, self.scale, self.analysed.tally.n),
             reference=None if solved.reference is None else "g-formula",
             method=self.method,
@@ -87,9 +94,7 @@ class CohortEstimate(Estimate):
 
     @property
     def _details(self) -> CohortDetails:
-        details = self._solved.details
-        assert isinstance(details, CohortDetails)
-        return details
+        return details_of(self)
 
     @property
     def _whole(self) -> CohortEstimates:
@@ -123,6 +128,16 @@ class CohortEstimate(Estimate):
     def uses(self, column: str, visit: Any = None) -> CohortEstimate:
         """As `CohortEstimates.uses`."""
         return self._whole.uses(column, visit)
+
+    def to_dict(self) -> dict[str, Any]:
+        more = cohort_export.placed(self) | cohort_export.followed(self, self.visits())
+        return super().to_dict() | more
+
+    def to_csv(self, path: export.Target = None) -> str:
+        return self._whole.to_csv(path)
+
+    def to_latex(self, path: export.Target = None) -> str:
+        return self._whole.to_latex(path)
 
     def methods(self) -> str:
         return cohort_display.methods(self, self._details.analysed)
@@ -300,11 +315,17 @@ class CohortEstimates(Estimates):
         ]
         return self._anew(list(dict.fromkeys(entries)), len(self._steps) > 1)
 
-    def _shown(self) -> CohortEstimates:
-        """At a few visits, evenly spaced."""
-        steps = cohort_display.chosen_steps(self._steps)
-        entries = {k: e for k, e in self._entries.items() if e.quantity.step in steps}
-        return CohortEstimates(entries, self.refused, self._by_method, self._grouped)
+    def _earlier(self) -> dict[str, CohortEstimates]:
+        """At a few visits before the last, by their names."""
+        steps, clock = self._steps, self._analysed.clock
+        when = clock.end if self.is_curve else clock.visit
+        chosen = (steps[k - 1] for k in spaced(len(steps), _MOST_VISITS_SHOWN)[:-1])
+        return {
+            when(step): CohortEstimates(
+                {k: e for k, e in self._entries.items() if e.quantity.step == step}
+            )
+            for step in chosen
+        }
 
     def _last(self) -> CohortEstimates:
         """At each subgroup's last visit."""
@@ -336,10 +357,31 @@ class CohortEstimates(Estimates):
     def is_curve(self) -> bool:
         return len(self._steps) > 1 and self._analysed.roles.target.measure is Measure.RISK
 
+    def to_dict(self) -> dict[str, Any]:
+        found = super().to_dict()
+        for one, e in zip(found["estimates"].values(), self.values()):
+            one |= cohort_export.placed(e)
+        return found | cohort_export.followed(next(iter(self.values())), self.visits())
+
+    def to_csv(self, path: export.Target = None) -> str:
+        return export.as_csv(self, path, cohort_export.columns(self))
+
+    def to_latex(self, path: export.Target = None) -> str:
+        return cohort_export.as_latex(self, path)
+
+    def plot(self) -> Figure:
+        """Each arm's curve above its numbers at risk. At a single visit, a forest plot."""
+        from pyroverma.present.report_curves import plot_risks
+
+        if len(self._steps) == 1:
+            return super().plot()
+        last = list(self._last().values())
+        return plot_risks([e for e in last if e.method == last[-1].method])
+
     def summary(self, spelt_out: bool = True) -> str:
-        return cohort_display.table(self._shown(), self.refused, len(self._steps), spelt_out)
+        return cohort_display.table(self._last(), self._earlier(), self.refused, spelt_out)
 
     __repr__ = __str__ = summary
 
     def _repr_html_(self) -> str:
-        return cohort_display.html_table(self._shown(), self.refused, len(self._steps))
+        return cohort_display.html_table(self._last(), self._earlier(), self.refused)

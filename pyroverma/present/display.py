@@ -206,10 +206,13 @@ def formatted(answers: Answers) -> pd.DataFrame:
 def title(answers: Answers) -> str:
     first = next(iter(answers.values()))
     labels, treatments = first._labels, first._solved.subject.treatments
-    if len({e.estimand for e in answers.values()}) == 1 and not labels.entries:
+    timed = bool(first._solved.subject.quantity)
+    if len({e.estimand for e in answers.values()}) == 1 and not (labels.entries or timed):
         return first.estimand
     outcomes = listing(dict.fromkeys(labels.titled(e.outcome) for e in answers.values()), 4)
     what = f"{wording.measure(first).capitalize()} of {outcomes}"
+    if len(quantities := set(map(wording.quantity, answers.values()))) == 1 and timed:
+        what = f"The {min(quantities)}" + f" ({wording.measure(first)})" * (len(first.levels) > 1)
     if len({e.levels for e in answers.values()}) == 1:
         return f"{what}: {' against '.join(wording.arm_name(first, i) for i in first._places)}"
     if len(first.levels) == 1:

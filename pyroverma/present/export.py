@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -88,16 +89,20 @@ def _written(text: str, path: Target) -> str:
     return text
 
 
-def as_csv(answers: Answers, path: Target) -> str:
+def as_csv(answers: Answers, path: Target, more: Mapping[str, Any] | None = None) -> str:
     frame = as_frame(answers).reset_index()
     frame.insert(1, "estimand", [e.estimand for e in answers.values()])
     frame["format_version"] = FORMAT_VERSION
     if any(e._labels.entries for e in answers.values()):
         frame["description"] = list(map(wording.sentence, answers.values()))
-    return _written(csv_text(frame), path)
+    return _written(csv_text(frame.assign(**(more or {}))), path)
 
 
 def as_latex(answers: Answers, path: Target) -> str:
+    return latex_table(display.title(answers), display.formatted(display.distinct(answers)), path)
+
+
+def latex_table(title: str, table: pd.DataFrame, path: Target) -> str:
     def row(cells: Any) -> str:
         text = " & ".join(latex_text(" ".join(str(cell).split())) for cell in cells)
         # The braces keep a name that starts with [ or * from joining the line break before it.
@@ -105,12 +110,11 @@ def as_latex(answers: Answers, path: Target) -> str:
             text = text.replace(sign, f"${command}$")
         return "{}" + text + r" \\"
 
-    table = display.formatted(display.distinct(answers))
     lines = [
         f"% pyroverma results table, format version {FORMAT_VERSION}",
         rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}",
         r"\hline",
-        row([display.title(answers), *table.columns]),
+        row([title, *table.columns]),
         r"\hline",
         *map(row, table.itertuples()),
         r"\hline",

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from pyroverma.ask.rules import VALUE_LABELS
 from pyroverma.errors import OptionError, suggest, warn
 from pyroverma.read.conditions import shown
+from pyroverma.read.files import COLUMN_LABELS, VALUE_LABELS
 from pyroverma.read.text import matching, plain
 
 TIME = "time"
@@ -62,7 +62,7 @@ class Labels:
         """`attrs` are a table's, with its file's own labels. It warns of names not `known`."""
         filed = (attrs or {}).get(VALUE_LABELS, {})
         found = {str(name): Label(levels=dict(levels)) for name, levels in filed.items()}
-        for name, text in (attrs or {}).get("column_labels", {}).items():
+        for name, text in (attrs or {}).get(COLUMN_LABELS, {}).items():
             if text and len(text) <= _LONGEST_NAME:
                 found[str(name)] = replace(found.get(str(name), Label()), label=text)
         spellings = None if known is None else _spellings(list(map(str, known)))
@@ -116,6 +116,9 @@ class Labels:
 
     def settings(self, values: Mapping[str, Any], sign: str = " = ") -> str:
         return ", ".join(self.setting(column, value, sign) for column, value in values.items())
+
+    def edge(self, text: str) -> str:
+        return "".join(map(self.name, re.split("( <?-> )", text)))
 
     def term(self, text: str) -> str:
         """A column's name, or `column = value`."""

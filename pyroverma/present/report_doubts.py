@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
+from pyroverma.doubt.confounding import e_value
 from pyroverma.errors import PyrovermaError
-from pyroverma.present import display, stakes
+from pyroverma.present import display, stakes, wording
 from pyroverma.present.results import Estimate
 
 _MOST_PLOTS = 3
@@ -26,6 +27,25 @@ def doubts(answers: Sequence[Estimate]) -> list[tuple[str, Any]]:
         except PyrovermaError:  # a doubt that this analysis cannot weigh
             continue
     return found
+
+
+def e_values(contrasts: Sequence[Estimate]) -> list[str]:
+    """How strong a hidden cause would have to be, for the last contrast of risks."""
+    if not contrasts or not wording.is_risk(e := contrasts[-1]):
+        return []
+    if (ratio := e._defined(e._places, "ratio")) is None:
+        return []
+    (low, high), arms = ratio.ci(), " against ".join(wording.arm_name(e, i) for i in e._places)
+    limit = "The interval holds no effect as it is."
+    if not low <= 1 <= high:
+        limit = (
+            f"To bring its interval to no effect would take {e_value(min(max(1, low), high)):.2f}."
+        )
+    return [
+        f"For {arms}{f', where {e._labels.settings(e.subgroup)}' * bool(e.subgroup)}, an "
+        "unmeasured cause could explain the estimate away if it were tied to both the treatment "
+        f"and the outcome by a risk ratio of {e_value(ratio.estimate):.2f} (the E-value). {limit}"
+    ]
 
 
 def _edges(e: Estimate) -> list[str]:

@@ -184,7 +184,7 @@ class Sensitivity:
             strongest = self.yardsticks().head(_MOST_MARKS)
             marks = dict(zip(map(self._answer._labels.name, strongest.covariate), strongest.doubt))
         what = "share of variance explained" if self._edge.hidden else "largest effect allowed"
-        axis = f"doubt about {self.edge}: the {what}"
+        axis = f"doubt about {self._answer._labels.edge(self.edge)}: the {what}"
         title = display.title({(): self._answer})
         return draw_sensitivity(self._table, title, axis, self.null, self.tipping_point, marks)
 

@@ -57,11 +57,12 @@ def arm_name(e: Answer, place: int) -> str:
     if not arm.is_level:
         return str(arm.label)
     labels, first = e._labels, subject.treatments[0]
-    names = listing(map(labels.name, subject.treatments), 4)
+    names = listing(map(labels.variable, subject.treatments), 4)
+    always = " throughout" * any(name.endswith("[t]") for name in subject.treatments)
     if labels.has_levels(first):
-        return f"{names} = {labels.level(first, arm.label)}"
+        return f"{names} = {labels.level(first, arm.label)}{always}"
     alias = subject.aliases.get(arm.label)
-    return f"{names} = {arm.label}" + (f" ({alias})" if alias else "")
+    return f"{names} = {arm.label}" + (f" ({alias})" if alias else "") + always
 
 
 def sentence(e: Answer) -> str:

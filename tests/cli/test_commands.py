@@ -1,4 +1,5 @@
 import json
+import re
 import shlex
 import subprocess
 import sys
@@ -46,6 +47,10 @@ def test_demo(run):
     out = run("demo").out
     for text in ("W <-> Y", "Y ⫫ Z | A after fixing Z", "1.0000", "fixed Z=1", "verma"):
         assert text in out
+    rows = re.findall(r"by visit \d+ +(\S+) +(\S+) +(\S+) to (\S+)", out)
+    assert len(rows) == 6
+    for truth, estimate, low, high in (map(float, row) for row in rows):
+        assert abs(estimate - truth) < high - low < 0.06
 
 
 def test_sample_then_estimate_equals_the_library(run, napkin):

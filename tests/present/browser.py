@@ -6,7 +6,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import pyroverma as pv
-from tests.present.examples import EXAMPLES
+from tests.present.examples import COHORTS, EXAMPLES
 
 # Elements that reach past the page, or hide some of their own content.
 CLIPPED = """() => [...document.body.querySelectorAll("*")]
@@ -15,7 +15,7 @@ CLIPPED = """() => [...document.body.querySelectorAll("*")]
     .map(e => e.outerHTML.slice(0, 80))"""
 
 
-@pytest.mark.parametrize("example", EXAMPLES)
+@pytest.mark.parametrize("example", EXAMPLES + COHORTS)
 def test_nothing_is_clipped(example, tmp_path):
     pv.write_report(example(), tmp_path / "report.html")
     with sync_playwright() as driver:

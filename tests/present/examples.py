@@ -1,9 +1,13 @@
 """One result of each kind, for the report's tests."""
 
+import pytest
+
 import pyroverma as pv
 from benchmarks import policies as design
 from benchmarks.cohort_designs import cohort, cohort_graph
+from benchmarks.drawing import CLINIC
 from benchmarks.ordinary_designs import with_steps
+from tests.referees import shared
 
 
 def adjustment():
@@ -41,4 +45,31 @@ def curve():
     )
 
 
+def clinic(visits=12, n=4000, **options):
+    cohort = pv.load_model("clinic", visits=visits).cohort(n, 0, event="death[t]", lost="lost[t]")
+    if_high = pv.start_when(pv.Rule("marker[t]", lambda d: d["marker[t]"] > 1))
+    arms = {f"every {k}": {"test[t]": pv.every(k), "drug[t]": if_high} for k in (2, 3, 4, 6)}
+    return pv.estimate(CLINIC, cohort, policies=arms, **options)
+
+
+def pbcseq():
+    layout = {"time": "day", "every": 365.25, "until": "futime", "status": "status"}
+    cohort = pv.Cohort(shared("pbcseq.csv"), "id", **layout, event=2, competing=1, visits=10)
+    labels = {
+        "time": {"label": "Time since randomisation", "unit": "years"},
+        "status": {"levels": {2: "death", 1: "transplant"}},
+        "trt": {"label": "Drug", "levels": {1: "D-penicillamine", 0: "placebo"}},
+        "bili": {"label": "Bilirubin", "unit": "mg/dl"},
+    }
+    covariates = ["age", "sex", "bili[t]", "albumin[t]"]
+    return pv.estimate(data=cohort, treatment="trt", covariates=covariates, labels=labels).at(5)
+
+
+def basicdata():
+    cohort = pv.Cohort(shared("basicdata.csv"), "id", "t0", event="Y", competing="D")
+    with pytest.warns(pv.PositivityWarning):
+        return pv.estimate(data=cohort, treatment="A[t]", covariates=["L3", "L1[t]", "L2[t]"])
+
+
+COHORTS = [clinic, pbcseq, basicdata]
 EXAMPLES = [adjustment, napkin, policies, curve]
