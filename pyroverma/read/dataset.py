@@ -175,13 +175,13 @@ def load(
     encode = partial(
         _encode, columns=dict(columns), options=options, pattern=pattern, scale=n / total
     )
-    parts = _lazily([parts[i] for i in filled], encode, [starts[i] for i in filled])
+    coded = _lazily([parts[i] for i in filled], encode, [starts[i] for i in filled])
     variables = [name for name in columns if name in roles or name in design.flags.values()]
-    parts, units = sampled.identify(parts, columns, variables, options, sizes, rows, n)
+    records, units = sampled.identify(coded, columns, variables, options, sizes, rows, n)
     lost = {name: sum(s.lost[name] for s in summaries) for name in pattern.losses}
     return Dataset(
         {name: columns[name] for name in variables},
-        parts,
+        records,
         n,
         rows,
         units,
