@@ -71,7 +71,8 @@ class Clock:
         return Clock(tuple(labels.level(key, v) for v in cohort.visits), noun, title, unit, length)
 
     def visit(self, step: int) -> str:
-        return f"{self.noun} {self.names[step]}"
+        name = self.names[step]
+        return name if as_number(name) is None else f"{self.noun} {name}"
 
     def span(self, visits: int) -> str:
         """How long so many visits last."""

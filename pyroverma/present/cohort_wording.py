@@ -33,7 +33,7 @@ def quantity(quantity: Quantity, reading: Reading, labels: Labels, clock: Clock)
         return f"expected total of {labels.variable(quantity.costs[0][0])} up to {end}"
     if quantity.lasting:
         each = f"{clock.noun}s" if clock.length in (None, 1) else f"intervals of {clock.span(1)}"
-        return f"expected number of {each} completed without {outcome}, up to {end}"
+        return f"expected number of {each} completed without {outcome} up to {end}"
     when = f" by {end}" if target.measure is Measure.RISK else f" at {clock.visit(quantity.step)}"
     costs = "".join(
         f" {'less' if cost < 0 else 'plus'} {abs(cost):g} for each {labels.variable(column)}"

@@ -82,7 +82,7 @@ def sentence(e: Answer) -> str:
     if e.scale == "difference":
         change = f"{number(abs(e.estimate), e.se)} {'lower' if e.estimate < 0 else 'higher'}"
         return f"{start} {quantity(e)} would be {change} {first} than {rest[0]} {details}."
-    what = quantity(e) if e.scale == "ratio" else f"odds of {e._labels.name(e.outcome)}"
+    what = quantity(e) if e.scale == "ratio" else f"odds of {quantity(e).partition(' of ')[2]}"
     return f"{start} {what} {first} would be {value} times that {rest[0]} {details}."
 
 
