@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from pyroverma.read.files import read_table
     from pyroverma.read.policy_file import read_policies
     from pyroverma.studies.api import study
+    from pyroverma.studies.sizing import plan_study
 
 __all__ = [
     "ADMG",
@@ -69,6 +70,7 @@ __all__ = [
     "fixing_weights",
     "load_model",
     "oracle",
+    "plan_study",
     "read_policies",
     "read_table",
     "start_when",
@@ -98,6 +100,7 @@ _HOMES = {
     "read.policy_file": ["read_policies"],
     "cohort.widening": ["widen"],
     "studies.api": ["study"],
+    "studies.sizing": ["plan_study"],
 }
 
 

@@ -148,7 +148,9 @@ def draw_plan(curves: pd.DataFrame, measure: str, goal: float | None, title: str
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.set_title(literal(estimand), size=10, loc="left")
         tidy(axes)
-    keys = [(literal(d), colour, "-") for d, colour in colours.items() if len(colours) > 1]
+    keys: list[Any] = [
+        (literal(d), colour, "-") for d, colour in colours.items() if len(colours) > 1
+    ]
     ink = GREY if keys else BLUE
     keys += [("with the constraints", ink, "-"), ("without", ink, "--")]
     figure.legend(

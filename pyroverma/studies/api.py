@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from pyroverma.errors import OptionError, warn
+from pyroverma.errors import OptionError, listing, warn
 from pyroverma.graph.mixed import Names, names
 from pyroverma.modelling.causal_model import CausalModel
 from pyroverma.modelling.loading import load_model, with_params
@@ -68,6 +68,11 @@ def study(
     if isinstance(levels, str | Mapping) or not hasattr(levels, "__len__") or len(levels) != 2:
         raise OptionError(f"A study compares two levels of the treatment, not {levels!r}.")
     model = model if isinstance(model, CausalModel) else load_model(model)
+    if ends := [f"{variable}[t]" for variable in model._sites.endings]:
+        raise OptionError(
+            f"A simulation study is of a plain table, and this model's follow-up ends at "
+            f"{listing(ends)}. For a cohort, use plan_study."
+        )
     name = getattr(model.fn, "__name__", type(model.fn).__name__).strip("<>")
     if out is not None:
         require_writable(Path(out) / f"{name}-{kind}.csv", "A study", ())
