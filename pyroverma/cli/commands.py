@@ -8,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 import pyroverma as pv
-from pyroverma.cli import analysing, inputs
+from pyroverma.cli import analysing, inputs, plan_command
 from pyroverma.cli.flags import (
     MODEL,
     Among,
@@ -190,6 +190,7 @@ def sample(
 
 for command in (analysing.estimate, analysing.run, analysing.check, analysing.fit, analysing.widen):
     app.command()(command)
+app.command()(plan_command.plan)
 
 
 @app.command()

@@ -128,7 +128,7 @@ class Scenario:
 def _require_arguments(model: CausalModel, arguments: Mapping[str, Any]) -> None:
     taken = inspect.signature(model.fn).parameters
     if not any(p.kind is p.VAR_KEYWORD for p in taken.values()):
-        known = [*taken, *(f"{v}[t]" for v in series(model._first)), *model._first]
+        known = [*taken, *(v if stem(v) == v else f"{stem(v)}[t]" for v in model._first)]
         for key in arguments.keys() - taken.keys():
             raise OptionError(
                 f"A design sets {key!r}, which is no site or argument of the model. "

@@ -9,6 +9,7 @@ import torch
 
 from pyroverma.admg import GraphSource
 from pyroverma.ask.options import Options
+from pyroverma.ask.policies import reference
 from pyroverma.errors import (
     ModelError,
     OptionError,
@@ -17,6 +18,7 @@ from pyroverma.errors import (
 )
 from pyroverma.graph.mixed import Names, names
 from pyroverma.modelling.causal_model import CausalModel
+from pyroverma.modelling.visits import stem
 from pyroverma.populations.curves import Ends
 from pyroverma.progress import track
 from pyroverma.studies.scenarios import Scenario
@@ -78,6 +80,8 @@ def plan_study(
     outcome = event if timed and outcome is None else outcome
     if not isinstance(outcome, str):
         raise OptionError("Name one outcome, or the event whose risk is wanted: event='death[t]'.")
+    if timed and reference(event).variable not in (reference(outcome).variable, stem(outcome)):
+        raise OptionError(f"The plan is for the risk of {event}. Leave out the outcome {outcome}.")
     scale = Options.of({"scale": options.get("scale", "difference")}).scale
     if options.get("policies"):
         options.pop("scale", None)

@@ -173,6 +173,8 @@ class StudyPlan:
         if by_power and self._unresolved.any():
             idle = rows.index[self._unresolved].unique("estimand")
             yield f"The model shows no clear effect for {listing(idle)}. Give one with detect=."
+        elif by_power and self._aim.detect is None and rows.contrast.any():
+            yield "The truth is the model's. If that rests on a small pilot, give detect= instead."
 
     def summary(self) -> str:
         """Both tables and the notes, as text."""

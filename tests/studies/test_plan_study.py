@@ -6,12 +6,11 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-import typer
 from pyro import poutine
 from scipy import stats
 
 import pyroverma as pv
-from pyroverma.cli.plan_command import plan as command
+from pyroverma.cli import main
 
 Z = stats.norm.ppf(0.975) + stats.norm.ppf(0.8)
 QUICK = {"simulated": 10_000, "replications": 2}
@@ -156,6 +155,7 @@ def test_a_cohort_with_losses():
         ({"power": 80}, "power between"),
         ({"detect": 1, "scale": "ratio"}, "other than 1"),
         ({"visit": 3}, "visit= picks"),
+        ({"event": "death[t]"}, "Leave out the outcome Y"),
     ],
 )
 def test_bad_requests(model, given, message):
@@ -189,9 +189,8 @@ def test_the_command_fits_a_pilot(tmp_path, monkeypatch, capsys):
         "--pilot pilot.csv --id id --visit visit --designs designs.toml --sizes 500 --detect 0.01 "
         "--simulated 5000 --replications 2 -o plan.csv --plot plan.svg"
     )
-    app = typer.Typer()
-    app.command()(command)
-    app(line.split(), standalone_mode=False)
+    with pytest.raises(SystemExit, match="0"):
+        main(["plan", *line.split()])
     asked = {"designs": {"short": {"visits": 1, "drug[t]": 0.5}}, "sizes": [500], "detect": 0.01}
     asked |= {"event": "death[t]", "simulated": 5000, "replications": 2}
     plan = pv.plan_study(registry.fit(pilot), "drug[t]", **asked)
