@@ -88,6 +88,6 @@ class Clock:
     @property
     def axis(self) -> str:
         title = self.title or ("Time" if self.length else self.noun.capitalize())
-        return title + f" ({self.unit})" * bool(
-            self.unit and _singular(self.unit) not in title.lower()
-        )
+        one = _singular(self.unit)
+        unit = f"{one}s" if one in _DAYS else self.unit
+        return title + f" ({unit})" * bool(unit and one not in title.lower())
