@@ -36,8 +36,8 @@ def one_value(
         rows[np.unique(panel.person[rows], return_index=True)[1]],
         lambda row: f"{first_cell(row)} and {cell(row)}",
         f"{column} is used as a baseline value, but it changes",
-        f"Write {column}[t] for its value at each visit or {column}[{numbers[0]}] for the first, "
-        "or correct it.",
+        f"Correct it. Or if it is a covariate or a treatment, write {column}[t] for its value at "
+        f"each visit, or {column}[{numbers[0]}] for the first.",
     )
     fact = f"{column} is used as a baseline value, but some people have it only later"
     then = (

@@ -76,7 +76,7 @@ class Cohort:
         arguments |= {"lost": lost, "followed": followed, "time": time, "every": every}
         arguments |= {"until": until, "status": status, "visits": visits, "origin": origin}
         arguments |= {"skipped": skipped, "varying": varying}
-        frame = frames.as_frame(data)
+        frame = frames.with_index(frames.as_frame(data), (id, visit, time))
         layout = layouts.choose(list(frame.columns), arguments)
         name = tables.unused("id", frame.columns) if layout.id is None else layout.id
         if frames.is_dask(frame):

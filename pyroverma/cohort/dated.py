@@ -17,6 +17,7 @@ from pyroverma.read.files import COLUMN_LABELS
 from pyroverma.read.text import as_truth, unaliased
 
 _KINDS = {"competing": Ending.COMPETING, "event": Ending.EVENT}
+_NEVER = dates.codes_as_days(["2099-01-01"])[0]  # files write 2099-12-31 or 9999-12-31 for it
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,12 @@ class Dated:
         if self.time is not None and ((until == np.roll(time, -1)) | rows.last).all():
             until = until[rows.last][person]  # each row runs to the next one's start
         last = rows.constant(self.until, until)
+        refuse(
+            last[(until[last] >= _NEVER) & (unit == dates.DAYS)],
+            lambda row: name(row, self.until),
+            "A date seems to stand for never",
+            "Give the date on which they were last known to have no event.",
+        )
         if self.start is not None:
             origin = times[self.start][order][rows.constant(self.start, times[self.start][order])]
         else:

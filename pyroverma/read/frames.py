@@ -37,6 +37,13 @@ def as_frame(data: Any) -> Any:
     return _from_mapping(data)
 
 
+def with_index(frame: Any, wanted: Iterable[Any]) -> Any:
+    """With the index as columns, if it holds something that is wanted and is no column."""
+    lacking = {plain(name) for name in wanted if name} - set(map(plain, frame.columns))
+    levels = [frame.index.name] if is_dask(frame) else frame.index.names
+    return frame.reset_index() if lacking & {plain(n) for n in levels if n} else frame
+
+
 def _from_polars(series: Any) -> Any:
     kind = str(series.dtype)
     if kind.startswith(("Categorical", "Enum")):

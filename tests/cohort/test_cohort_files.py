@@ -99,3 +99,16 @@ def test_public_files_open_as_they_come(name):
     arguments, expected = PUBLIC[name]
     cohort = pv.Cohort(shared(name), **arguments)
     assert (cohort.n, len(cohort.visits), cohort.at_risk().events.sum()) == expected
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+def test_a_title_empty_rows_and_capitals(tmp_path, separator):
+    (long, by_visit), (dated, by_date) = DRAWN.long(), with_dates("%d/%m/%Y")
+    long["death"] = long.death.map({0: "NO", 1: "Yes"})
+    dated["status"] = dated.status.map({0: "ALIVE", 1: "TRANSPLANT", 2: "DEAD"})
+    by_date |= {"event": "dead", "competing": "transplant"}
+    for table, arguments in ((long, by_visit), (dated, by_date)):
+        rows = table.to_csv(index=False, sep=separator).splitlines()
+        lines = ["Clinic export", "", *rows[:9], separator * (table.shape[1] - 1), *rows[9:], ""]
+        (tmp_path / "t.csv").write_bytes("\r\n".join(lines).encode("utf-8-sig"))
+        assert pv.Cohort(tmp_path / "t.csv", **arguments) == DRAWN.cohort("long")

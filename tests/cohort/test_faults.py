@@ -64,6 +64,9 @@ REFUSED = {
     "also needs every=": lambda: dated({"every": None}),
     "end gives the cohort its times": lambda: dated().per_person("end"),
     "event says how follow-up ends": lambda: dated().per_person("status"),
+    "stand for never: who a.* end 9999-12-31": lambda: dated(
+        {"origin": "entry", "visits": 3}, day=DAYS, end=["9999-12-31"] * 2 + ["2020-03-30"] * 2
+    ),
     "no rows": lambda: long(drop=range(6)),
     "age is used as a baseline.*who b has 50 at exam 1 and 51 at exam 3": lambda: long(
         age=[50] * 5 + [51]

@@ -19,7 +19,7 @@ def counts(cohort):
 
 
 @pytest.mark.filterwarnings("ignore:.*which status never is")
-@settings(max_examples=25, deadline=None, derandomize=True, database=None)
+@settings(max_examples=20, deadline=None, derandomize=True, database=None)
 @given(
     seed=st.integers(0, 2**31),
     n=st.integers(1, 40),

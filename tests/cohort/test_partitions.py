@@ -73,3 +73,20 @@ def test_faults_are_found_across_partitions():
     with pytest.warns(pv.PyrovermaWarning, match="misses visit 2; and 56 more") as said:
         pv.Cohort(scattered(holed), **arguments, skipped="lost")
     assert len(said) == 1
+
+
+def test_the_person_may_be_the_index():
+    table, arguments = draw(3, 60).long()
+    whole = pv.Cohort(table, **arguments)
+    assert pv.Cohort(table.set_index(["id", "visit"]), **arguments) == whole
+    found = pv.Cohort(dd.from_pandas(table.set_index("id"), npartitions=3), **arguments)
+    assert_blocks_make_up(found, whole, 100)
+
+
+def test_the_estimate_is_the_one_in_memory():
+    table, arguments = draw(4, 400, 2).long()
+    found, whole = (
+        pv.estimate(data=pv.Cohort(t, **arguments), treatment="drug[t]", covariates=["bp[t]"]).at(2)
+        for t in (scattered(table), table)
+    )
+    assert (found.estimate, found.se) == pytest.approx((whole.estimate, whole.se))
