@@ -77,6 +77,8 @@ def for_effect(
         if v in setting.discrete and (v != outcome or table.column(v).size > 2)
     ]
     split = [v for v in named if all(v not in term.policy for term in estimands.terms)]
+    # A treatment that only rules read may be a collider, so no regression may condition on it.
+    split += [a for shape in shapes for a, _ in shape.sets if a not in graph.position]
 
     def variant(
         labels: Sequence[str], formulas: Iterable[Functional], fixed: tuple[str, ...] = ()

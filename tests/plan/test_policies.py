@@ -76,6 +76,15 @@ def test_random_policies_equal_the_intervention_on_a_latent_model(regressions, m
     assert answered > 25
 
 
+@pytest.mark.parametrize("text", ["A -> Y; T <-> Y", "L -> {T, Y}; A -> Y; T <-> L"])
+def test_a_treatment_that_only_a_rule_reads_is_not_adjusted_for(text, monkeypatch):
+    monkeypatch.setattr("pyroverma.plan.routing._regressions_first", lambda *_: True)
+    law = LatentLaw(pv.ADMG.parse(text), np.random.default_rng(0))
+    policy = {"T": 1, "A": pv.Rule("T", lambda d: 1 - d["T"])}
+    found = pv.estimate(text, law.frame(), ["T", "A"], "Y", levels=policy, counts="p")
+    assert found.estimate == pytest.approx(law.mean("Y", {"A": 0}), abs=1e-8)
+
+
 @pytest.fixture(scope="module")
 def data():
     return design.sample(design.law(2), 5000, 0)
