@@ -11,6 +11,7 @@ from pyroverma.ask.options import Options
 from pyroverma.ask.question import Question, ask, ask_of_graph
 from pyroverma.check.checking import check
 from pyroverma.check.constraints import Checks, judge
+from pyroverma.doubt.missing_edges import require_doubtable
 from pyroverma.errors import DataError, OptionError, PositivityWarning, warn
 from pyroverma.fit.fitting import fit
 from pyroverma.graph.identify import Intervention
@@ -20,7 +21,7 @@ from pyroverma.present.assembly import Analysis, Presented, gathered, present
 from pyroverma.present.labels import Labels
 from pyroverma.present.results import Estimates, key_of
 from pyroverma.quantify.inference import quantify
-from pyroverma.read import subgroups
+from pyroverma.read import policy_file, subgroups
 from pyroverma.read.frames import Data, as_frame
 from pyroverma.read.table import Table, read
 from pyroverma.solve.solving import solve, test_constraints
@@ -36,6 +37,7 @@ def answer_table(
     everything: bool,
 ) -> Estimates:
     question = ask(as_graph(source), treatment, outcome, options)
+    require_doubtable(question)
     by_outcome = len(question.outcomes) > 1 or isinstance(outcome, list | tuple)
     groups: list[tuple[Mapping[str, Any], Presented]] = []
     refused, frame = {}, as_frame(data)
@@ -59,6 +61,8 @@ def answer_table(
         raise DataError(next(iter(refused.values())))
     for reason in refused.values():
         warn(f"A subgroup was left out. {reason}", PositivityWarning)
+    for notice in policy_file.unmet(options.policies):
+        warn(*notice)
     return gathered(question, groups, refused, everything)
 
 

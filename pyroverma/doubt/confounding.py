@@ -1,13 +1,22 @@
 """How far an unmeasured confounder could move a plain adjustment.
 
 The bound is from Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis, *Long story short: omitted
-variable bias in causal machine learning*.
+variable bias in causal machine learning*. The estimate weights each person's outcome by α. The
+bound's reach is σν, with σ² the outcome's residual variance and ν² = E[α²]. That is estimated as
+E[2 m(α) − α²], where m(α) is the estimand with α in place of the outcome's regression, so that
+errors in α cancel to first order.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
+import pandas as pd
+
 from pyroverma.doubt.shortest import Allowance
+
+_SHARES = ["outcome_share", "treatment_share"]
 
 
 @dataclass(frozen=True)
@@ -21,10 +30,38 @@ class Confounding:
     variance: float
     shared: float
 
+    @staticmethod
+    def of(means: np.ndarray, covariance: np.ndarray) -> "Confounding":
+        """From the means of four terms of each person, and their sampling covariance: the
+        estimate's influence function, the squared residual, m(α) and α².
+        """
+        estimate, residual, under, square = np.eye(4)
+        weights = 2 * under - square
+        if weights @ means <= 0:  # as a few wild weights can make it
+            weights = square
+        if not (reach := math.sqrt((residual @ means) * (weights @ means))):
+            return Confounding(0.0, 0.0, 0.0)
+        rate = ((residual @ means) * weights + (weights @ means) * residual) / (2 * reach)
+        return Confounding(reach, rate @ covariance @ rate, estimate @ covariance @ rate)
+
     def allowance(self, share: float) -> Allowance:
         factor = strength(share, share)
         own, cross = factor**2 * self.variance, 2 * factor * self.shared
         return Allowance(bias=factor * self.reach, at_ends=(own - cross, own + cross))
+
+
+def yardsticks(
+    whole: tuple[float, float], without: Mapping[str, tuple[float, float]]
+) -> pd.DataFrame:
+    """What each covariate adds to the fit of the outcome and to ν², over what is left. The pairs
+    are σ² and ν², with all of the covariates and `without` each.
+    """
+    residual, weights = np.array(list(without.values()), dtype=float).reshape(-1, 2).T
+    with np.errstate(all="ignore"):
+        shares = np.column_stack([residual / whole[0], whole[1] / weights]) - 1
+    table = pd.DataFrame(np.nan_to_num(shares).clip(0, 1), columns=_SHARES)
+    table.insert(0, "covariate", list(without))
+    return table
 
 
 def strength(outcome: float, treatment: float) -> float:

@@ -12,6 +12,7 @@ from pyroverma.ask.question import Question
 from pyroverma.check.checking import Findings
 from pyroverma.check.following import ArmRows
 from pyroverma.doubt import edges
+from pyroverma.doubt.probes import Fitted
 from pyroverma.errors import ConstraintWarning, DataError, Notice, listing
 from pyroverma.fit.fitting import Fits
 from pyroverma.plan.planning import Plan
@@ -27,7 +28,6 @@ from pyroverma.present.wording import undefined_ratio
 from pyroverma.quantify.inference import Uncertainty
 from pyroverma.read.table import Table
 from pyroverma.solve.moments import VERMA
-from pyroverma.solve.rowwise import RowReader
 from pyroverma.solve.solving import Solution
 from pyroverma.solve.table_estimators import TableEstimators
 
@@ -78,7 +78,7 @@ def present(
             name: _estimates(question, analysis, name, means[i, name], reference, curve, labels)
             for name in analysis.findings.reported
         }
-        said = [*analysis.findings.notices, *_doubts(analysis, made)]
+        said = [*analysis.findings.notices, *_warnings(analysis, made)]
         notices += said
         for j, (name, estimates) in enumerate(made.items()):
             for k, e in enumerate(estimates):
@@ -132,7 +132,7 @@ def _estimates(
         analysis.table.data,
     )
     assert plan.estimands is not None
-    (found, label), purpose = solution.of(name), solution.offered[name]
+    found, purpose = solution.of(name)[0], solution.offered[name]
     inference, notes, residuals = analysis.uncertainty[purpose], list(findings.notes), None
     if targeted := solution.targeted.get(name):
         residuals = np.pad(
@@ -150,17 +150,17 @@ def _estimates(
         notes.append(
             f"{inference.emptied} resamples emptied a cell, which was {avoided}filled from a model."
         )
-    reader = RowReader(
-        plan, found.scorer, analysis.fits.rows, found.mixture.mix[0, label], found.moments.mean[0]
-    )
-    subject, details = (
-        replace(subject_of(plan, analysis.table), labels=labels),
-        TableDetails(analysis.table, reader),
-    )
+    subject = replace(subject_of(plan, analysis.table), labels=labels)
+    fitted = Fitted(question, analysis.table, plan, analysis.fits.rows, solution, name)
+    details, theirs = TableDetails(fitted, means.covariance, _gains(means, reference)), None
+    if reference and solution.reference:
+        theirs = TableDetails(replace(fitted, name=solution.reference), reference.covariance, False)
     grain = _grain(findings.arms, means) if subject.is_risk else None
-    solved = Solved(subject, details, means, reference, findings.arms, residuals, curve, grain)
     solved = replace(
-        solved, doubt=edges.sizes(plan.options.doubt), rereads=not reader.source.in_memory
+        Solved(subject, details, means, reference, findings.arms, residuals, curve, grain),
+        doubt=edges.sizes(plan.options.doubt),
+        rereads=not fitted.rows.in_memory,
+        reference_details=theirs,
     )
     sparse = isinstance(found, TableEstimators) and found.fitted.nested and plan.choice.reason
     reason = "the table is sparse" if sparse else plan.choice.reason
@@ -194,6 +194,11 @@ def _estimates(
     ]
 
 
+def _gains(means: Means, reference: Means | None) -> bool:
+    own, theirs = means.covariance.diagonal(), (reference or means).covariance.diagonal()
+    return bool((theirs > (1 + wording.LEAST_GAIN / 100) * own).any())
+
+
 def _grain(arms: ArmRows, means: Means) -> Grain | None:
     """Where an arm has no event yet, or no survivor, its influence function says too little."""
     if not any(min(risk, 1 - risk) < 1e-9 for risk in arms.means) or np.isnan(means.arms).any():
@@ -201,7 +206,7 @@ def _grain(arms: ArmRows, means: Means) -> Grain | None:
     return Grain(1 / np.maximum(arms.rows, 1))
 
 
-def _doubts(analysis: Analysis, made: Mapping[str, list[Estimate]]) -> list[Notice]:
+def _warnings(analysis: Analysis, made: Mapping[str, list[Estimate]]) -> list[Notice]:
     """The warnings that need the estimates on the user's scale."""
     plan, solution, found = analysis.plan, analysis.solution, []
     last = list(made.values())[-1]

@@ -1,13 +1,19 @@
 """The details of a result on a plain table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from pyroverma.check import balance, following
+from pyroverma.doubt.adjustment import Adjusted
+from pyroverma.doubt.confounding import Confounding
+from pyroverma.doubt.constants import Exposed, at_stake
+from pyroverma.doubt.edges import Edge
 from pyroverma.doubt.exposure import Exposure
-from pyroverma.errors import OptionError, listing
+from pyroverma.doubt.probes import Fitted
+from pyroverma.errors import listing
 from pyroverma.graph.identify import Functional
 from pyroverma.plan.planning import Plan
 from pyroverma.present.solved import Subject
@@ -17,11 +23,22 @@ from pyroverma.solve.rowwise import RowReader
 
 @dataclass(frozen=True, eq=False)
 class TableDetails:
-    table: Table
-    reader: RowReader
+    """`covariance` is that of the functionals. `gains` says that constraints made it smaller."""
+
+    fitted: Fitted
+    covariance: np.ndarray
+    gains: bool
+    _exposed: dict[tuple[str, ...], Exposed] = field(default_factory=dict)
+
+    @cached_property
+    def reader(self) -> RowReader:
+        fitted = self.fitted
+        found, label = fitted.solution.of(fitted.name)
+        mix, mean = found.mixture.mix[0, label], found.moments.mean[0]
+        return RowReader(fitted.plan, found.scorer, fitted.rows, mix, mean)
 
     def columns(self) -> pd.DataFrame:
-        return self.table.described()
+        return self.fitted.table.described()
 
     def functional(self, place: int) -> Functional | None:
         return self.reader.plan.functional(place)
@@ -46,10 +63,25 @@ class TableDetails:
         return following.by_visit(self.reader.plan, self.reader.scorer, self.reader.source)
 
     def exposure(self, edges: tuple[str, ...], slope: np.ndarray) -> Exposure:
-        raise OptionError("doubt= needs a cohort.")
+        exposed = self._exposed.setdefault(edges, Exposed(self.fitted, edges))
+        return exposed.exposure(slope, max(float(slope @ self.covariance @ slope), 0.0))
 
     def at_stake(self) -> tuple[str, ...]:
-        return ()
+        return self._at_stake
+
+    @cached_property
+    def _at_stake(self) -> tuple[str, ...]:
+        return at_stake(self.fitted, self.gains)
+
+    @cached_property
+    def _adjusted(self) -> Adjusted:
+        return Adjusted(self.fitted)
+
+    def confounding(self, edge: Edge, slope: np.ndarray) -> Confounding:
+        return self._adjusted.confounding(edge, slope)
+
+    def yardsticks(self, slope: np.ndarray) -> pd.DataFrame:
+        return self._adjusted.yardsticks(slope)
 
 
 def subject_of(plan: Plan, table: Table) -> Subject:

@@ -10,6 +10,7 @@ from pyroverma.present.answer import Answer
 from pyroverma.present.rounding import interval, number
 from pyroverma.version import __version__
 
+LEAST_GAIN = 0.05  # per cent: less would be printed as none
 _MOST_EDGES_IN_PROSE = 15
 _PAPER = (
     "Nabi, Guo and Liu, Toward a Semiparametric Efficiency Theory under Equality Constraints in "
@@ -87,7 +88,7 @@ def sentence(e: Answer) -> str:
 
 
 def has_gain(e: Answer) -> bool:
-    return e.reference is not None and abs(e.gain) >= 0.05
+    return e.reference is not None and abs(e.gain) >= LEAST_GAIN
 
 
 def gain(e: Answer) -> str:
