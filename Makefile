@@ -4,7 +4,7 @@ READY := .venv/.installed
 INSTALL := $(BIN)/pip install --quiet -c constraints.txt
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 PYTEST := pytest -q -n 2 --dist loadfile
-MONTE_CARLO := coverage continuous ordinary policies cohorts goodness planning
+MONTE_CARLO := coverage continuous ordinary policies cohorts goodness planning doubt
 
 .PHONY: install demo test lint floors browser programs docs tutorials bench studies $(MONTE_CARLO)
 

@@ -35,7 +35,7 @@ _REMEMBERED = 2  # earlier treatments that a random one follows, which keeps its
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Tabled(Assignment):
-    """`weights` has an axis for each of the `reads`, and one for the level. It may be a contrast."""
+    """`weights` has an axis for each of the `reads`, and the level. It may be a contrast."""
 
     weights: Tensor
 

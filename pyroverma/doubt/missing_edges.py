@@ -148,7 +148,7 @@ def require_adjustment(question: Question, edge: Edge) -> None:
     before = graph.ancestors(outcome)
     if between := before & graph.descendants(treatment) - {*ends, *question.options.censoring}:
         raise OptionError(
-            f"{edge} {_NOT_PLAIN}, and the graph has {listing(graph.ordered(between))} between them."
+            f"{edge} {_NOT_PLAIN}, and the graph has {listing(sorted(between))} between them."
         )
     if treatment not in before or treatment in graph.district(outcome, before):
         raise OptionError(

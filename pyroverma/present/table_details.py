@@ -9,10 +9,11 @@ import pandas as pd
 from pyroverma.check import balance, following
 from pyroverma.doubt.adjustment import Adjusted
 from pyroverma.doubt.confounding import Confounding
-from pyroverma.doubt.constants import Exposed, at_stake
+from pyroverma.doubt.constants import at_stake
 from pyroverma.doubt.edges import Edge
 from pyroverma.doubt.exposure import Exposure
 from pyroverma.doubt.probes import Fitted
+from pyroverma.doubt.slopes import Slopes
 from pyroverma.errors import listing
 from pyroverma.graph.identify import Functional
 from pyroverma.plan.planning import Plan
@@ -28,7 +29,8 @@ class TableDetails:
     fitted: Fitted
     covariance: np.ndarray
     gains: bool
-    _exposed: dict[tuple[str, ...], Exposed] = field(default_factory=dict)
+    _slopes: dict[tuple[str, ...], Slopes] = field(default_factory=dict)
+    _exposures: dict[tuple[tuple[str, ...], bytes], Exposure] = field(default_factory=dict)
 
     @cached_property
     def reader(self) -> RowReader:
@@ -63,8 +65,11 @@ class TableDetails:
         return following.by_visit(self.reader.plan, self.reader.scorer, self.reader.source)
 
     def exposure(self, edges: tuple[str, ...], slope: np.ndarray) -> Exposure:
-        exposed = self._exposed.setdefault(edges, Exposed(self.fitted, edges))
-        return exposed.exposure(slope, max(float(slope @ self.covariance @ slope), 0.0))
+        if (key := (edges, slope.tobytes())) not in self._exposures:
+            slopes = self._slopes.setdefault(edges, Slopes(self.fitted, edges))
+            variance = max(float(slope @ self.covariance @ slope), 0.0)
+            self._exposures[key] = slopes.exposure(slope, variance)
+        return self._exposures[key]
 
     def at_stake(self) -> tuple[str, ...]:
         return self._at_stake
