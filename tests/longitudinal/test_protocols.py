@@ -1,0 +1,119 @@
+"""Policies over visits and the quantities of a result, against intervening."""
+
+import json
+import pickle
+
+import numpy as np
+import pytest
+
+import pyroverma as pv
+from tests.longitudinal import designs
+from tests.longitudinal.designs import BOTH, cohort_of, protocol
+from tests.reference.cohorts import CLINIC
+
+ARGUMENTS = {
+    "fixed": {"least": 2},
+    "grace": {"least": 2, "grace": 2, "threshold": 0.5},
+    "window": {"least": 2, "most": 3},
+    "always": {"least": 1},
+}
+
+
+@pytest.fixture(scope="module")
+def found():
+    policies = {name: protocol(**arguments) for name, arguments in ARGUMENTS.items()}
+    return pv.estimate(CLINIC, cohort_of(designs.clinic(20_000, 4, 0)), BOTH, policies=policies)
+
+
+@pytest.mark.parametrize("name", ARGUMENTS)
+def test_risks_lifetimes_and_counts_are_those_of_intervening(found, name):
+    risks, tests = designs.clinic(400_000, 4, 1, **ARGUMENTS[name])
+    for e, truth in (
+        (found.at(4)[name], risks[3]),
+        (found.restricted_mean(3)[name], (1 - risks[:3]).sum()),
+        (found.uses("test[t]")[name], tests[3]),
+        (found[name].at(2).uses("test[t]"), tests[1]),
+    ):
+        assert e.estimate == pytest.approx(truth, abs=3.3 * e.se + 1e-3)
+        assert e.se < 0.12 * truth
+
+
+def test_a_contrast_uses_the_covariance(found):
+    last = found.at(4)
+    contrast, covariance = last.contrast("fixed", "window"), last.covariance
+    variance = (
+        last["fixed"].se ** 2 + last["window"].se ** 2 - 2 * covariance.loc["fixed", "window"]
+    )
+    assert contrast.estimate == pytest.approx(last["fixed"].estimate - last["window"].estimate)
+    assert contrast.se == pytest.approx(variance**0.5, rel=0.05)
+    assert covariance.loc["fixed", "window"] > 0
+    assert found.contrast("fixed", "window").at(4).se == contrast.se
+
+
+def test_costs_decide_the_best(found):
+    dear = found.best(4, costs={"test[t]": 0.05})
+    sums = found.at(4).to_frame().estimate + 0.05 * found.uses("test[t]").to_frame().estimate
+    assert dear.name == sums.idxmin() == "window"
+    assert dear.contenders == ("window",)
+    assert dear.estimate == pytest.approx(sums.min(), abs=0.1 * dear.se)
+    assert found.best(4, costs={"test[t]": -0.05}).name == "always"
+    assert json.loads(json.dumps(dear.to_dict()))["name"] == "window"
+
+
+@pytest.mark.parametrize("lowest", [True, False])
+def test_a_close_winner_is_not_flattered(found, lowest):
+    best = found.best(4, lowest=lowest)
+    own, sign = found.at(4)[best.name], 1 if lowest else -1
+    assert len(best.contenders) > 1
+    assert sign * (best.estimate - own.estimate) > 0
+    assert np.ptp(best.ci()) > np.ptp(own.ci())
+    assert best.estimate.ci() == best.ci()
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda f: f.at(9), "visits are 1, 2, 3, 4"),
+        (lambda f: f.uses("tests[t]"), "Did you mean 'test'"),
+        (lambda f: f.best(4, costs={"test[t]": "dear"}), "must be a number"),
+        (lambda f: f.contrast("fixed", "window").best(), "among the policies"),
+    ],
+)
+def test_a_wrong_question_is_named(found, call, words):
+    with pytest.raises(pv.DataError, match=words):
+        call(found)
+
+
+def test_a_continuous_dose_is_shifted():
+    cohort = pv.Cohort(designs.doses(3000, 3, 0), id="id", visit="visit")
+    call = {"treatment": "dose[t]", "outcome": "score", "covariates": "state[t]"}
+    lower = pv.Rule("dose[t]", lambda d: d["dose[t]"] - 0.3)
+    found = pv.estimate(data=cohort, **call, levels=lower)
+    assert found.estimate == pytest.approx(designs.doses(10**6, 3, 1, -0.3), abs=3 * found.se)
+    assert found.estimate - cohort.people.score.mean() > 6 * found.se
+    wide = pv.estimate(data=cohort.to_wide().filter(regex="dose|state|score"), **call, levels=lower)
+    assert wide.estimate == pytest.approx(found.estimate)
+    with pytest.warns(pv.PositivityWarning) as caught:
+        pv.estimate(data=cohort, **call, levels=pv.Rule("dose[t]", lambda d: d["dose[t]"] + 3))
+    assert any("out of the data's range at dose1" in str(w.message) for w in caught)
+    with pytest.raises(pv.DataError, match="continuous|distinct"):
+        pv.estimate(data=cohort, **call, levels=1)
+
+
+def test_a_plain_table_takes_a_shift_too():
+    table = designs.doses(3000, 1, 0).drop(columns=["id", "visit"])
+    lower = pv.Rule("dose", lambda d: d.dose - 0.3)
+    found = pv.estimate(
+        "state -> {dose, score}; dose -> score", table, "dose", "score", levels=lower
+    )
+    assert found.estimate == pytest.approx(designs.doses(10**6, 1, 1, -0.3), abs=3 * found.se)
+    with pytest.raises(pv.PyrovermaError, match="unmeasured|identif"):
+        pv.estimate("dose -> score; dose <-> score", table, "dose", "score", levels=lower)
+
+
+def test_a_result_can_be_pickled():
+    cohort = cohort_of(designs.registry(500, 2, 0))
+    found = pv.estimate(data=cohort, treatment="drug[t]", covariates="bp[t]")
+    again = pickle.loads(pickle.dumps(found))
+    assert again.at(2).ci() == found.at(2).ci()
+    assert again.uses("drug[t]").estimate == found.uses("drug[t]").estimate
