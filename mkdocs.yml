@@ -22,7 +22,8 @@ plugins:
 nav:
   - Home: index.md
   - tutorials/index.md
-  - Using it: [inputs.md, api.md, policies.md, cohort-files.md, cohorts.md, models.md, fitting.md, reports.md, cli.md, studies.md]
-  - Trusting it: [method.md, intervals.md, limits.md, speed.md]
+  - Using it: [cohorts.md, cohort-files.md, policies.md, peers.md, inputs.md, api.md, cli.md, reports.md]
+  - Pyro: [models.md, fitting.md, studies.md]
+  - Trusting it: [doubt.md, method.md, intervals.md, limits.md, speed.md]
   - Looking up: [glossary.md, reference.md]
   - Changing it: [architecture.md, CONTRIBUTING.md]

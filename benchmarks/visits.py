@@ -92,20 +92,30 @@ def clinic(pool: Any, replications: int) -> None:
     _table("clinic", {"6 visits": risks[5], "12 visits": risks[11]}, runs)
 
 
-def one_memory(echo: float, seed: int) -> tuple[float, float, bool]:
-    cohort = cohort_of(designs.registry(10_000, 12, seed, echo=echo))
+def _lingering(t: int, bp: Any, crp: Any, drug: Any, old: Any) -> Any:
+    return designs.linear(t, bp, crp, drug, old) - 0.45 * old + 0.2
+
+
+_MEMORIES: dict[str, dict[str, Any]] = {
+    "nothing": {},
+    "the pressure after next": {"echo": 0.7},
+    "the next hazard": {"hazard": _lingering},
+}
+
+
+def one_memory(name: str, seed: int) -> tuple[float, float, bool]:
+    cohort = cohort_of(designs.registry(10_000, 12, seed, **_MEMORIES[name]))
     e = pv.estimate(None, cohort, "drug[t]", covariates=STATE, memory=1, levels=0).at(12)
     return e.estimate, e.se, any("reject" in text for text in e.warnings)
 
 
 def memory(pool: Any, replications: int) -> None:
-    mc.header("Effect of the drug of two visits ago", "Bias / se", "Warned, %")
-    for echo in (0.0, 0.15, 0.3):
-        truth = designs.registry(LARGE, 12, FAR, np.zeros_like, echo=echo)[-1]
-        value, se, warned = np.array(
-            mc.replicate(pool, partial(one_memory, echo), replications // 4)
-        ).T
-        mc.row(echo, f"{(value.mean() - truth) / se.mean():+.1f}", mc.percent(warned))
+    mc.header("With memory=1, the drug also affects", "Bias / se", "Warned, %")
+    for name, design in _MEMORIES.items():
+        truth = designs.registry(LARGE, 12, FAR, np.zeros_like, **design)[-1]
+        runs = mc.replicate(pool, partial(one_memory, name), replications // 4)
+        value, se, warned = np.array(runs).T
+        mc.row(name, f"{(value.mean() - truth) / se.mean():+.1f}", mc.percent(warned))
 
 
 def _frequent(t: int, *state: Any) -> Any:

@@ -23,6 +23,7 @@ from pyroverma.longitudinal.runner import Runner
 from pyroverma.longitudinal.study import Request
 from pyroverma.longitudinal.variables import levels_of
 from pyroverma.present.clock import labels_of
+from pyroverma.plan.estimands import MOST_PAIRWISE_LEVELS
 from pyroverma.present.cohort_details import Analysed
 from pyroverma.present.cohort_results import CohortEstimates, Entry
 from pyroverma.present.results import key_of
@@ -71,6 +72,11 @@ def _arms(
         if len(treatments) > 1:
             raise OptionError("levels='pairwise' compares the levels of one treatment.")
         levels = levels_of(cohort, term_of(treatments[0], cohort), options)
+        if not 2 <= len(levels) <= MOST_PAIRWISE_LEVELS:
+            raise OptionError(
+                f"Pairwise contrasts need 2 to {MOST_PAIRWISE_LEVELS} levels, and {treatments[0]} "
+                f"has {len(levels)}."
+            )
         arms = tuple(Arm.of(level, treatments) for level in levels)
         return arms, [(b, a) for a, b in combinations(range(len(arms)), 2)]
     else:
@@ -150,9 +156,7 @@ def answer_cohort(
     one_visit = isinstance(outcome, str) and reference(outcome).lag is None
     one_visit = one_visit and len(groups[0].roles.target.steps) == 1
     by_outcome = groups[0].roles.target.term.repeats and not one_visit
-    found = CohortEstimates.of(entries, refused, by_outcome, everything)
-    found[list(found)[-1]]  # for the errors of a doubt
-    return found
+    return CohortEstimates.of(entries, refused, by_outcome, everything)
 
 
 def check_cohort(

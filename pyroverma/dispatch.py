@@ -18,6 +18,7 @@ from pyroverma.longitudinal.routes import NotSequential
 from pyroverma.longitudinal.writing_out import written_out
 from pyroverma.plan.routing import NeedsSequential
 from pyroverma.present.results import Estimates
+from pyroverma.read.frames import as_frame
 from pyroverma.table_analysis import answer_table
 
 _MOST_VISITS_UNROLLED = 12  # the general algorithm's cost grows with the square of the visits
@@ -42,15 +43,15 @@ def answer(
             return _as_table(refusal, data, *call)
     written = (*names(treatment or ()), *names(outcome or ()), *options.covariates)
     if source is None and any(reference(name).lag is not None for name in written):
-        return _as_cohort(source, data, *call)
+        return _as_cohort(data, *call)
     graph = _adjustment(treatment, outcome, options) if source is None else source
     try:
         return answer_table(graph, data, *call)
     except NeedsSequential as refusal:
-        if not options.policies and "levels" not in options.changed():
+        if options.censoring or options.among or len(names(outcome or ())) > 1:
             raise
         try:
-            return _as_cohort(source, data, *call)
+            return answer_cohort(graph, _seen_once(data), *call)
         except NotSequential:
             raise refusal from None
 
@@ -71,8 +72,13 @@ def _adjustment(treatment: Names | None, outcome: Names | None, options: Options
     return ADMG(order, combinations(order, 2))
 
 
+def _seen_once(data: Any) -> Cohort:
+    frame = as_frame(data).assign(**{"row number": 1, "only visit": 1})
+    frame["row number"] = frame["row number"].cumsum()
+    return Cohort(frame, id="row number", visit="only visit")
+
+
 def _as_cohort(
-    source: GraphSource | None,
     table: Any,
     treatment: Names | None,
     outcome: Names | None,
@@ -87,7 +93,7 @@ def _as_cohort(
             event = outcomes[0] if _ends(make(), outcomes[0]) else None
     cohort = make(event=event)
     options = replace(options, censoring=())
-    return answer_cohort(source, cohort, treatment, outcome, options, everything)
+    return answer_cohort(None, cohort, treatment, outcome, options, everything)
 
 
 def _ends(cohort: Cohort, outcome: str) -> bool:

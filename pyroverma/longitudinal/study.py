@@ -271,10 +271,13 @@ class Study:
             padded = np.pad(found, ((0, 0), (len(done.horizons) - found.shape[1], 0)))
             slopes |= {constant.name: row for constant, row in zip(constants[step], padded)}
         scores = done.scores[:, np.argsort(sets.person, kind="stable")]
+        variance = (
+            np.array([((own - own.mean()) * sets.sampled).var() for own in done.scores]) * sets.n
+        )
         last = torch.from_numpy(done.weights[-1].weight)
         none = torch.zeros_like(last)
         summed = WeightSums.of(last, none + 1, none, none)
-        return Curve(scores, done.least, done.spare, slopes, Sums(*sums), largest, summed)
+        return Curve(scores, done.least, done.spare, variance, slopes, Sums(*sums), largest, summed)
 
     @cached_property
     def _at_stake(self) -> tuple[dict[str, str], dict[str, str]]:

@@ -26,7 +26,10 @@ def _thin(tally: Tally, visits: Sequence[Any], last: int) -> Iterator[tuple[str,
         people, name = effective(curve)[: last + 1], f"“{arm.name}”"
         short, noise = (own[: last + 1] / tally.n for own in curve.sums[-2:])
         missed = (short > _SHORTFALL) & (short > _BEYOND_CHANCE * np.sqrt(noise / tally.n))
-        few, none = _from(people < FEW, visits), _from(people == 0, visits)
+        capped = np.isin(
+            np.arange(last + 1), np.compress(curve.spare > curve.variance, tally.horizons)
+        )
+        few, none = _from((people < FEW) | capped, visits), _from(people == 0, visits)
         if none is not None:
             yield "none", f"{name} from visit {none}" + f" (and few from {few})" * (few != none)
         elif few is not None:
@@ -41,7 +44,7 @@ _MODELS = (
 )
 _TROUBLES = {
     "none": f"No one follows {{}}. {_MODELS}",
-    "few": f"Under {FEW} effective people follow {{}}. {_MODELS}",
+    "few": f"Few people follow {{}}. {_MODELS}",
     "missed": "The weights fall short for {}: some kinds of people are hardly ever treated so. For "
     "them the estimate is the models' extrapolation.",
 }

@@ -43,6 +43,7 @@ class Curve:
     scores: np.ndarray
     least: np.ndarray
     spare: np.ndarray
+    variance: np.ndarray  # of the scores' sum, were people independent
     slopes: Mapping[str, np.ndarray]
     sums: Sums
     largest: np.ndarray
@@ -140,6 +141,7 @@ def _curve(parts: Sequence[Curve], horizons: int, visits: int) -> Curve:
         np.concatenate([part.scores[:horizons] for part in parts], 1),
         np.sum([part.least[:horizons] for part in parts], 0),
         np.sum([part.spare[:horizons] for part in parts], 0),
+        np.sum([part.variance[:horizons] for part in parts], 0),
         {n: np.sum([p.slopes[n][:horizons] for p in parts if n in p.slopes], 0) for n in names},
         Sums(*np.sum([np.array(part.sums)[:, :visits] for part in parts], 0)),
         np.max([part.largest[:visits] for part in parts], 0),

@@ -173,7 +173,9 @@ class CohortEstimates(Estimates):
         found = {entry.key(by_outcome, by_method): entry for entry in entries if entry.defined}
         if not found:
             raise DataError(wording.undefined_ratio(entries[0].scale))
-        return CohortEstimates(found, refused, by_method)
+        result = CohortEstimates(found, refused, by_method)
+        result[next(reversed(found))]  # so that a wrong name or doubt is refused now
+        return result
 
     def _anew(self, entries: list[Entry], by_outcome: bool) -> Any:
         if by_outcome or len(set(entries)) > 1 or entries[0].named or self._by_method:

@@ -201,8 +201,8 @@ def describe(name: str, surveys: Sequence[Survey], role: Role) -> Column:
         return replace(_discrete(name, levels, center, scale or 1.0), single=single)
     if role == "treatment":
         raise DataError(
-            f"The treatment {name} is continuous, and only discrete treatments are supported. "
-            f"Group its values, or if they are levels pass discrete=[{name!r}]."
+            f"The treatment {name} is continuous. Shift it by a Rule that reads its natural value, "
+            f"or group its values. If they are levels, pass discrete=[{name!r}]."
         )
     if role == "discrete":
         raise DataError(f"{name} has over {MOST_LEVELS:,} values, too many to be discrete.")

@@ -154,10 +154,12 @@ def _part(variable: str, question: Question) -> str:
 
 
 def _role(variable: str, name: str, part: str, question: Question) -> Role:
-    options, assigned = question.options, part in ("treatment", "censoring")
+    settings = (arm.policy.get(variable) for arm in question.arms)
+    shifted = any(variable in getattr(setting, "reads", ()) for setting in settings)
+    options, assigned = question.options, part in ("treatment", "censoring") and not shifted
     if {variable, name} & set(options.continuous):
         if assigned:
-            raise DataError(f"A continuous treatment, such as {variable}, is not supported.")
+            raise DataError(f"{variable} is continuous, so only a rule that shifts it can set it.")
         return "continuous"
     if {variable, name} & set(options.discrete):
         return "discrete"

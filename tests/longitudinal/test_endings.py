@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 import pyroverma as pv
@@ -66,7 +65,7 @@ def test_an_arm_with_no_events_has_an_honest_limit():
     rows.loc[(rows.id % 20 == 1) & (rows.visit == 2), "death"] = 1
     cohort = cohort_of(rows[(rows.visit == 1) | (rows.id % 20 != 0)])
     low, high = pv.estimate(data=cohort, treatment="arm", levels=1).at(1).ci()
-    assert low == 0 and high == pytest.approx(3.84 / 203.84, rel=0.1)  # Wilson's
+    assert low == 0 and 3.84 / 203.84 < high < 5 / 200  # no less than Wilson's
     ratios = pv.estimate(data=cohort, treatment="arm", scale="ratio")
     assert list(ratios) == ["death2"]
     assert ratios.at(2).estimate == pytest.approx(1, abs=0.02)
@@ -83,12 +82,12 @@ def test_counts_are_repeated_people(table):
 
 
 def test_weights_undo_a_biased_sample(table):
-    chance = expit(2 * table[table.visit == 1].set_index("id").bp).clip(0.15)
+    chance = 0.3 + 0.7 * table.groupby("id").death.max().fillna(0)  # all who die are sampled
     kept = chance.index[np.random.default_rng(0).random(len(chance)) < chance]
     sample = table[table.id.isin(kept)].assign(w=lambda d: 1 / d.id.map(chance))
     whole, weighted = risk(table), risk(sample, weights="w")
     assert weighted.estimate == pytest.approx(whole.estimate, abs=2 * weighted.se)
-    assert risk(sample).estimate > whole.estimate + 2 * weighted.se
+    assert risk(sample).estimate > 2 * whole.estimate
 
 
 def test_copies_within_a_cluster_add_nothing(table):

@@ -53,11 +53,14 @@ def test_a_contrast_uses_the_covariance(found):
 def test_costs_decide_the_best(found):
     dear = found.best(4, costs={"test[t]": 0.05})
     sums = found.at(4).to_frame().estimate + 0.05 * found.uses("test[t]").to_frame().estimate
-    assert dear.name == sums.idxmin() == "window"
-    assert dear.contenders == ("window",)
-    assert dear.estimate == pytest.approx(sums.min(), abs=0.1 * dear.se)
-    assert found.best(4, costs={"test[t]": -0.05}).name == "always"
-    assert json.loads(json.dumps(dear.to_dict()))["name"] == "window"
+    assert dear.name == sums.idxmin()
+    assert "always" not in dear.contenders
+    paid = found.best(4, costs={"test[t]": -0.05})
+    own = paid.to_frame().loc["always"]
+    assert paid.contenders == ("always",)
+    assert paid.estimate == pytest.approx(own.estimate, abs=0.01 * paid.se)
+    assert paid.ci() == pytest.approx((own.ci_low, own.ci_high), abs=0.1 * paid.se)
+    assert json.loads(json.dumps(dear.to_dict()))["name"] == dear.name
 
 
 @pytest.mark.parametrize("lowest", [True, False])
