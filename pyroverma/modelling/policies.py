@@ -91,6 +91,15 @@ class Setter:
         dice = torch.Generator().manual_seed(seed)
         return replace(self, held=held, levels=levels, naturals=frozenset(naturals), dice=dice)
 
+    def after(self, done: Collection[str]) -> Setter:
+        """For a run that is taken up again, in which some sites already have their values."""
+        return replace(
+            self,
+            rules={name: rule for name, rule in self.rules.items() if name not in done},
+            levels={name: level for name, level in self.levels.items() if name not in done},
+            naturals=self.naturals.difference(done),
+        )
+
     @staticmethod
     def of(sites: Sites, first: Trace, dag: nx.DiGraph, do: Mapping[str, Any]) -> Setter:
         if not isinstance(do, Mapping):

@@ -2,220 +2,196 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
-from pyroverma.errors import ModelError
 from pyroverma.modelling import running
 from pyroverma.modelling.exploring import SMALL, Survey
 from pyroverma.modelling.policies import NATURAL, Setter
-from pyroverma.modelling.running import Choose, Program, Trace, Visit, holding, is_delta
+from pyroverma.modelling.recording import Branches, Fork, Recorder
+from pyroverma.modelling.recording import Rows as Rows
+from pyroverma.modelling.running import Choose, Program, Trace, holding, is_delta
 from pyroverma.modelling.sites import Sites
 from pyroverma.modelling.visits import series, stem
 
 _TRIAL_RUNS = 23  # a prime, so that it is no site's own size by accident
-_DRAWS = 150_000  # of a site, in a loop
-Rows = dict[str, Tensor]  # each site as (row, width), with NaN where it has no value
+_DRAWS = 150_000  # of a site, in a loop: about half a minute
+_FEW_RUNS = 3  # which cost less one by one than stacked and checked
+_FEW_FORKS = 8  # each may double the number of ways through the model
 
 
 class Stacking(Enum):
     NONE = auto()
     PLAIN = auto()
     PAST_ENDINGS = auto()  # `if death: break` takes the way of those who go on
+    BY_BRANCH = auto()
 
 
-class Recorder:
-    """Gives the model each site's value under a policy, and keeps the rows of one run.
-
-    `lead` is the shape of the runs that are stacked in it.
-    """
-
-    def __init__(self, policy: Setter, lead: tuple[int, ...], past_endings: bool) -> None:
-        self.sites, self.policy, self.lead = policy.sites, policy, lead
-        self.runs, self.past_endings = torch.Size(lead).numel(), past_endings
-        self.rows: Rows = {}
-        self.going = torch.ones(self.runs * self.sites.rows, dtype=torch.bool)
-        self.latest: dict[str, tuple[str, Tensor]] = {}  # each ending's last site, and who it ended
-
-    def hand(self, name: str, visit: Visit) -> Tensor:
-        if (site := self.sites.units.get(name)) is None:
-            return running.as_drawn(name, visit)
-        value, policy = visit.value, self.policy
-        filled = None if visit.mask is None else site.spread(visit.mask, self.runs)
-        filled = self._followed(name)[:, None] if self.past_endings and filled is None else filled
-        self._keep(name, value, filled)
-        if name in policy.naturals:
-            self.rows[name + NATURAL] = self.rows[name]
-        if name in policy.levels:
-            value = policy.levels[name].expand((*self.lead, *site.shape))
-        elif name in policy.rules:
-            here = self._followed(name) & (True if filled is None else filled[:, 0])
-            value = site.rows(value, self.runs)[:, 0].clone()
-            if here.any():
-                value[here] = policy.assigned(name, visit, self.rows, here).to(value.dtype)
-            value = site.stacked(value, self.lead)
-        if value is not visit.value:
-            self._keep(name, value, filled)
-        if (ending := self.sites.endings.get(stem(name))) is not None:
-            ended = self.going & (self.rows[name][:, 0] == 1 - ending.going)
-            self.going, self.latest[stem(name)] = self.going & ~ended, (name, ended)
-        return value.clone()
-
-    def _followed(self, name: str) -> Tensor:
-        """Those who go on, and those whose follow-up ends too late to spare them this site."""
-        found = self.going
-        for variable, (site, ended) in self.latest.items():
-            in_time = stem(name) == name or name.endswith(site[len(variable) :])
-            if in_time and stem(name) in self.sites.endings[variable].spares:
-                found = found | (ended if stem(name) != name else ~self.going)
-        return found
-
-    def _keep(self, name: str, value: Tensor, filled: Tensor | None) -> None:
-        try:
-            rows = self.sites.units[name].rows(value, self.runs)
-        except RuntimeError:
-            raise ModelError(f"The shape of {name} changes between runs.") from None
-        if filled is not None and self.past_endings:
-            filled = filled & self._followed(name)[:, None]
-        if filled is not None:
-            rows = torch.where(
-                filled, rows if rows.is_floating_point() else rows.double(), torch.nan
-            )
-        self.rows[name] = rows
-
-
-class _AsThoseWhoGoOn(TorchFunctionMode):
-    """Answers an `if` on stacked runs as it stands for the people who are still followed."""
-
-    def __init__(self, recorder: Recorder) -> None:
-        super().__init__()
-        self.recorder = recorder
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        going = self.recorder.going
-        asks = getattr(func, "__name__", "") in ("__bool__", "item", "__int__", "__float__")
-        if asks and args[0].numel() == len(going):
-            answers = args[0].flatten()[going] if going.any() else args[0].flatten()[:1]
-            if (answers == answers[0]).all():
-                return func(answers[0])
-        return func(*args, **(kwargs or {}))
+class _Unfaithful(Exception):
+    """Stacked runs do not have the law of separate ones."""
 
 
 @dataclass(frozen=True)
 class Sampler:
+    """`forks` counts the sites that steer an `if`. Stacked runs that differ there are parted, and
+    each part is run again.
+    """
+
     program: Program
     sites: Sites
     stacking: Stacking
+    forks: int = 0
 
     @staticmethod
     def of(program: Program, sites: Sites, survey: Survey) -> Sampler:
         """The fastest way that gives the law of separate runs."""
-        timed = series(sites.units).keys()
-        breaks = sites.endings and sites.rows == 1 and not survey.branches
-        breaks = breaks and all(ending.spares <= timed for ending in sites.endings.values())
-        for stacking in (Stacking.PLAIN, *[Stacking.PAST_ENDINGS] * bool(breaks)):
-            if (sampler := Sampler(program, sites, stacking))._faithful(survey.first):
-                return sampler
-        return Sampler(program, sites, Stacking.NONE)
+        timed, ways = series(sites.units).keys(), [(Stacking.PLAIN, 0)]
+        forks = sum(stem(name) not in sites.endings for name in survey.taint.escaped)
+        if sites.rows == 1 and survey.taint.escaped:
+            if sites.endings and all(ending.spares <= timed for ending in sites.endings.values()):
+                ways.append((Stacking.PAST_ENDINGS, forks))
+            ways.append((Stacking.BY_BRANCH, len(survey.taint.escaped)))
+        samplers = (Sampler(program, sites, *way) for way in ways)
+        faithful = (sampler for sampler in samplers if sampler._faithful(survey.first))
+        return next(faithful, Sampler(program, sites, Stacking.NONE))
+
+    @property
+    def looping(self) -> Sampler:
+        return Sampler(self.program, self.sites, Stacking.NONE)
 
     @property
     def quick(self) -> bool:
         """Whether a run gives many rows."""
-        return self.stacking is not Stacking.NONE or self.sites.rows >= 100
+        stacked = self.stacking is not Stacking.NONE and self.forks <= _FEW_FORKS
+        return stacked or self.sites.rows >= 100
 
     def affordable(self, n: int) -> int:
-        """As many of `n` rows as can be drawn in about half a minute."""
-        return (
-            n
-            if self.quick
-            else min(n, max(2000, round(_DRAWS * self.sites.rows // len(self.sites.units), -3)))
-        )
+        """As many of `n` rows as can be drawn without a long wait."""
+        most = round(_DRAWS * self.sites.rows // len(self.sites.units), -3)
+        return n if self.quick else min(n, max(2000, most))
 
     def run(
         self, runs: int, choose: Choose = running.draw, policy: Setter | None = None
-    ) -> tuple[Trace, Rows]:
+    ) -> tuple[Trace, Recorder]:
         """`runs` stacked runs, which is one where they cannot be stacked."""
         policy = policy or Setter(self.sites)
         lead = () if self.stacking is Stacking.NONE else (runs,)
         recorder = Recorder(policy, lead, self.stacking is Stacking.PAST_ENDINGS)
         if policy.early:
-            before, rows = self.run(runs, choose, Setter(self.sites, levels=policy.levels))
+            before, drawn = self.run(runs, choose, Setter(self.sites, levels=policy.levels))
             early = policy.early & before.keys()
-            recorder.rows = {name: rows[name] for name in early}
+            recorder.rows = {name: drawn.rows[name] for name in early}
             choose = holding({name: before[name].value for name in early}, choose)
 
         def spread(name: str, fn: Any) -> Tensor:
-            if name in self.sites.units and not is_delta(fn):
-                shape = (runs, *self.sites.units[name].shape)
-                fn = fn.expand(shape[: len(shape) - len(fn.event_shape)])
-                return choose(name, fn).expand(shape)
-            return choose(name, fn)
+            if name not in self.sites.units:
+                return choose(name, fn)
+            shape = (runs, *self.sites.units[name].shape)
+            if is_delta(fn):
+                return choose(name, fn).expand(shape) if name in policy.held else choose(name, fn)
+            return choose(name, fn.expand(shape[: len(shape) - len(fn.event_shape)])).expand(shape)
 
-        with _AsThoseWhoGoOn(recorder) if recorder.past_endings else nullcontext():
+        plain = self.stacking in (Stacking.NONE, Stacking.PLAIN)
+        with nullcontext() if plain else Branches(recorder):
             trace = self.program.run(spread if lead else choose, recorder.hand)
         self.sites.require_known(trace, self.program.kept)
-        return trace, recorder.rows
+        return trace, recorder
 
     def scores(self, runs: int, choose: Choose) -> tuple[Trace, Rows]:
         """A run, and each site's score in the rows where it has a value."""
-        trace, rows = self.run(runs, choose)
-        units = self.sites.units
-        return trace, {
-            name: units[name].score(trace[name], runs).masked_fill(values.isnan(), torch.nan)
-            for name, values in rows.items()
-        }
+        trace, recorder = self.run(runs, choose)
+        return trace, recorder.scores(trace)
+
+    def _require_alike(self, trace: Trace, recorder: Recorder, runs: Iterable[int]) -> None:
+        """Running without an error is not enough: `w.sum()` or `w[0]` would mix the rows."""
+        sites, together = self.sites, recorder.scores(trace)
+        shared = {name: trace[name].value for name in sites.shared}
+        for i in runs:
+            _, expected = self.looping.scores(1, holding(shared | recorder.values(i)))
+            own = {n: v[i * sites.rows : (i + 1) * sites.rows] for n, v in together.items()}
+            if changed(own, expected):
+                raise _Unfaithful
 
     def _faithful(self, first: Trace) -> bool:
-        """Whether stacked runs have the law of separate ones.
-
-        Running without an error is not enough: `w.sum()` or `w[0]` would mix the rows.
-        """
-        sites, alone = self.sites, replace(self, stacking=Stacking.NONE)
-        shared = {name: first[name].value for name in sites.shared}
-        every = len(sites.units) <= SMALL or self.stacking is Stacking.PAST_ENDINGS
+        """Whether stacked runs have the law of separate ones."""
+        shared = {name: first[name].value for name in self.sites.shared}
+        choose = holding(shared, ending_often(self.sites))
+        every = len(self.sites.units) <= SMALL or self.stacking is Stacking.PAST_ENDINGS
         try:
-            trace, together = self.scores(_TRIAL_RUNS, holding(shared, ending_often(sites)))
-            values = {
-                name: trace[name].value.broadcast_to((_TRIAL_RUNS, *sites.units[name].shape))
-                for name in together
-            }
-            for i in range(0, _TRIAL_RUNS, 1 if every else 7):
-                _, expected = alone.scores(
-                    1, holding(shared | {n: v[i] for n, v in values.items()})
-                )
-                own = {n: v[i * sites.rows : (i + 1) * sites.rows] for n, v in together.items()}
-                if changed(own, expected):
-                    return False
-        except Exception:  # any failure to broadcast means that the model needs the loop
+            if self.forks:
+                return bool(list(self._by_branch(_TRIAL_RUNS, choose, Setter(self.sites), True)))
+            checked = range(0, _TRIAL_RUNS, 1 if every else 7)
+            self._require_alike(*self.run(_TRIAL_RUNS, choose), checked)
+        except (Exception, Fork):  # any failure to broadcast means that the model needs the loop
             return False
         return True
 
+    def _by_branch(
+        self, runs: int, choose: Choose, policy: Setter, trial: bool = False
+    ) -> Iterator[tuple[Tensor, Rows]]:
+        """The runs that take each way through the model, and their rows. No trial can take every
+        way, so each is checked as it is taken.
+        """
+        waiting: list[tuple[Tensor, Rows, Rows]] = [(torch.arange(runs), {}, {})]
+        while waiting:
+            which, given, naturals = waiting.pop()
+            rest = policy.after(given)
+            if len(which) <= _FEW_RUNS:
+                for i in range(len(which)):
+                    own = holding({name: value[i] for name, value in given.items()}, choose)
+                    rows = self.looping.run(1, own, rest)[1].rows
+                    yield which[i : i + 1], rows | {n: v[i : i + 1] for n, v in naturals.items()}
+                continue
+            try:
+                trace, recorder = self.run(len(which), holding(given, choose), rest)
+            except Fork as fork:
+                if trial and not fork.whole:
+                    raise
+                rows = fork.recorder.rows
+                naturals |= {name: rows[name] for name in rows if name.endswith(NATURAL)}
+                for part in fork.parts:
+                    own_naturals = {name: value[part] for name, value in naturals.items()}
+                    waiting.append((which[part], fork.recorder.values(part), own_naturals))
+                continue
+            going = recorder.going.int()
+            checked = range(len(which)) if trial else {int(going.argmax()), int(going.argmin())}
+            self._require_alike(trace, recorder, checked)
+            yield which, recorder.rows | naturals
+
     def rows(self, n: int, shared: Mapping[str, Tensor], policy: Setter) -> Rows:
         """`n` rows of every site that varies by row."""
-        sites, runs = self.sites, -(-n // self.sites.rows)
-        held = {**shared, **policy.held}
-        sizes = [1] * runs if self.stacking is Stacking.NONE else [runs]
-        if self.stacking is not Stacking.NONE:
-            held = {
-                name: value.expand(runs, *sites.units[name].shape) if name in sites.units else value
-                for name, value in held.items()
-            }
-        parts = [self.run(size, holding(held), policy)[1] for size in sizes]
-        found = {}
-        for name in (*sites.units, *(name + NATURAL for name in policy.naturals)):
-            width = sites.units[name.removesuffix(NATURAL)].width
-            nothing = torch.tensor(torch.nan).expand(sizes[0] * sites.rows, width)
-            each = [part.get(name, nothing) for part in parts]
-            found[name] = (each[0] if len(each) == 1 else torch.cat(each))[:n]
+        runs, choose = -(-n // self.sites.rows), holding({**shared, **policy.held})
+        if self.stacking is Stacking.NONE:
+            parts = [self.run(1, choose, policy)[1].rows for _ in range(runs)]
+            return self._joined(parts, [self.sites.rows] * runs, policy, slice(n))
+        if not self.forks:
+            with suppress(Fork):
+                rows = self.run(runs, choose, policy)[1].rows
+                return self._joined([rows], [runs * self.sites.rows], policy, slice(n))
+        elif not policy.early:
+            with suppress(Exception):  # a fault of the model's own is raised again in the loop
+                places, ways = zip(*self._by_branch(runs, choose, policy))
+                order = torch.cat(places).argsort()
+                return self._joined(ways, list(map(len, places)), policy, order)
+        return self.looping.rows(n, shared, policy)
+
+    def _joined(
+        self, parts: Sequence[Rows], sizes: Sequence[int], policy: Setter, order: slice | Tensor
+    ) -> Rows:
+        found, nothing = {}, torch.tensor(torch.nan)
+        for name in (*self.sites.units, *(name + NATURAL for name in policy.naturals)):
+            width = self.sites.units[name.removesuffix(NATURAL)].width
+            each = [
+                part[name] if name in part else nothing.expand(size, width)
+                for part, size in zip(parts, sizes)
+            ]
+            found[name] = (each[0] if len(each) == 1 else torch.cat(each))[order]
         return found
 
 

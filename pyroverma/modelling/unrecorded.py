@@ -12,6 +12,7 @@ from pyroverma.errors import listing, warn
 from pyroverma.modelling import running
 from pyroverma.modelling.exploring import SMALL
 from pyroverma.modelling.probing import finite_support, wild
+from pyroverma.modelling.recording import Fork
 from pyroverma.modelling.running import Trace, holding, is_delta
 from pyroverma.modelling.sampling import Sampler, Stacking, changed, ending_often
 from pyroverma.modelling.visits import stem
@@ -22,7 +23,7 @@ UNRECORDED = "unrecorded "
 
 def add_unrecorded(sampler: Sampler, dag: nx.DiGraph) -> None:
     """Pyro hands the model a masked site's value too. If that matters, it is a hidden cause."""
-    units = sampler.sites.units
+    units, sampler = sampler.sites.units, sampler.looping if sampler.forks else sampler
     masked = [name for name, site in units.items() if site.masks and not site.latent]
     if not masked or not _readers(sampler, masked):
         return
@@ -58,7 +59,7 @@ def _readers(sampler: Sampler, masked: Collection[str]) -> list[str]:
                 sampler.scores(runs, holding(values, running.with_own_noise))[1]
                 for values in (held, held | others)
             )
-        except Exception:  # the model need not accept values that it would never draw
+        except (Exception, Fork):  # the model need not accept values that it would never draw
             continue
         if moved := [name for name in changed(before, after) if not sites.units[name].latent]:
             return moved

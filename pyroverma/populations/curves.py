@@ -17,7 +17,7 @@ from pyroverma.errors import DataError, ModelError, OptionError
 from pyroverma.modelling.causal_model import CausalModel
 from pyroverma.modelling.follow_up import FollowUp, loss_of
 from pyroverma.modelling.policies import sites_named
-from pyroverma.modelling.visits import series
+from pyroverma.modelling.visits import series, stem
 from pyroverma.populations.gauss import NotExact
 from pyroverma.populations.integration import TOLERANCE, Integrator, converge
 from pyroverma.populations.targets import Target
@@ -72,12 +72,17 @@ class Curves:
         places = {name: (v, t) for v, own in series(observed).items() for t, name in own.items()}
         outcomes = sites_named(outcomes, observed)
         variables = {places[name][0] if name in places else None for name in outcomes}
-        follow_up, gone = None, [ends.lost or loss_of(sites)]
+        censored = (stem(name) for name in sites_named(options.censoring, observed))
+        lost = (
+            ends.lost or loss_of(sites) or next((v for v in censored if v in sites.endings), None)
+        )
+        lost = None if lost in variables or f"{lost}[t]" == ends.competing else lost
+        follow_up, gone = None, [lost]
         if ends.event or ends.competing or not variables.isdisjoint(sites.endings):
             if len(variables) > 1:
                 raise OptionError("A risk curve takes the sites of one event, as in 'death[t]'.")
             event = ends.event or outcomes[0] if None in variables else f"{min(variables)}[t]"
-            follow_up = FollowUp.of(sites, model.dag, event, ends.competing, ends.lost)
+            follow_up = FollowUp.of(sites, model.dag, event, ends.competing, lost)
             gone = [follow_up.lost, *[follow_up.competing] * (options.effect == "direct")]
         gone = [f"{reference(v).variable}[t]" for v in gone if v and v not in variables]
         options = replace(options, censoring=(*options.censoring, *gone))
@@ -86,7 +91,7 @@ class Curves:
         question = ask(ADMG(observed), treatments, outcomes[-1], options)
         visits = tuple(places[name][1] if name in places else None for name in outcomes)
         effect = Effect.of(model, question, target)
-        without = f"; with no {' or '.join(gone)}" if gone else ""
+        without = f"; with {' and '.join(gone)} prevented" if gone else ""
         if integrate and (means := _integrated(effect)):
             return Curves(question, target, visits, means, True, f"exact{without}")
         method = f"simulated, {size:,} people{without}"

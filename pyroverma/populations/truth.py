@@ -19,7 +19,7 @@ from pyroverma.populations.gauss import NotExact
 from pyroverma.populations.integration import Integrator, Points, Rule
 from pyroverma.populations.targets import Target
 
-_CHECK_ROWS, _CHECK_ROWS_IN_A_LOOP = 40_000, 2000
+_CHECK_ROWS, _CHECK_ROWS_IN_A_LOOP = 40_000, 1000
 _CLEAR = 5.0  # standard errors
 _CELLS = 10_000_000  # values that are held at once
 
