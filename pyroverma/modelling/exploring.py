@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyroverma.modelling.probing import finite_support, same, wild
+from pyroverma.modelling.probing import certain, finite_support, same, wild
 from pyroverma.modelling.running import Choose, Program, Trace, draw, is_delta, with_own_noise
 from pyroverma.modelling.taint import Taint
 from pyroverma.modelling.visits import series, stem
@@ -126,6 +126,8 @@ def explore(program: Program, first: Trace) -> Survey:
     while switches := {v: x for v, x in _switches(survey).items() if v not in fullest}:
         fullest = _fullest(program, fullest | switches)
         watch(keeping(fullest, draw))
+    for variable, level in fullest.items():  # to meet the runs that stop short, however rare
+        watch(keeping(fullest | {variable: 1 - level}, draw))
     survey.endings = _endings(program, fullest)
     going = {variable: ending.going for variable, ending in survey.endings.items()}
     survey.complete = wander(range(3), going) if going else early
@@ -157,12 +159,27 @@ def _switches(survey: Survey) -> dict[str, int]:
             support = finite_support(visit.fn)
             if support is not None and len(support) == 2 and not visit.fn.event_shape:
                 found[stem(name)] = int(visit.fn.log_prob(support[1]).exp().mean() > 0.5)
+            elif is_delta(visit.fn):
+                seen = torch.cat([run[name].value.flatten() for run in survey.runs if name in run])
+                if ((seen == 0) | (seen == 1)).all():
+                    found[stem(name)] = int(seen.double().mean() > 0.5)
     return found
 
 
-def _filled(program: Program, levels: Mapping[str, int]) -> dict[str, float]:
-    """The share of each observed site's values that no mask hides, with some sites held."""
-    trace = program.attempt(keeping(levels, with_own_noise)) or {}
+def _filled(program: Program, levels: Mapping[str, int], lasting: str = "") -> dict[str, float]:
+    """The share of each observed site's values that no mask hides, with some sites held.
+
+    The variable `lasting` is not held where it has only one value, as the dead stay dead.
+    """
+    held = keeping(levels, with_own_noise)
+
+    def choose(name: str, fn: Any) -> Tensor:
+        value = held(name, fn)
+        if stem(name) != lasting or name in levels:
+            return value
+        return torch.where(certain(fn), with_own_noise(name, fn), value)
+
+    trace = program.attempt(choose) or {}
     shares = {
         name: min([1.0, *(float(mask.double().mean()) for mask in visit.masks)])
         for name, visit in trace.items()
@@ -192,7 +209,7 @@ def _endings(program: Program, fullest: Mapping[str, int]) -> dict[str, Ending]:
         left = [
             [n for n in full[full.index(name) + 1 :] if n in filled]
             for name in own
-            for filled in [_filled(program, {**fullest, name: 1 - going})]
+            for filled in [_filled(program, {**fullest, name: 1 - going}, variable)]
         ]
         if own and all(visit.get(n, 0) <= visit[e] for e, rest in zip(own, left) for n in rest):
             found[variable] = Ending(going, frozenset(map(stem, left[0])))

@@ -103,6 +103,15 @@ class FollowUp:
         for role, variable in (("event", self.event), ("competing", self.competing)):
             if self.sites.going(variable):
                 raise ModelError(_not_a_mark(role, variable))
+        first, last = self.visits.numbers[0], self.visits.numbers[-1]
+        for variable, own in self.visits.variables.items():
+            early = self.sites.units.get(f"{variable}{first - 1}")
+            if early and not early.latent and last not in own:
+                raise ModelError(
+                    f"{variable} is numbered from {first - 1}, and the visits run from {first} to "
+                    f"{last}. Give the sites of one visit the same number: its measurements, then "
+                    "its treatments, then what ends follow-up."
+                )
         person, numbers, table = self._table(rows)
         id, visit = (_unused(name, table) for name in ("id", "visit"))
         table[id], table[visit] = person, numbers

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Transform, biject_to, constraints
+from torch.distributions import Bernoulli, Distribution, Transform, biject_to, constraints
 
 from pyroverma.modelling.running import draw, is_delta, seeded
 
@@ -67,6 +67,13 @@ def finite_support(fn: Any) -> Tensor | None:
         return fn.enumerate_support() if getattr(fn, "has_enumerate_support", False) else None
     except NotImplementedError:  # it differs from row to row
         return None
+
+
+def certain(fn: Any) -> Tensor:
+    """Where a 0/1 site can take only one of its values."""
+    if not isinstance(fn, Bernoulli):
+        return torch.tensor(False)
+    return (fn.probs == 0) | (fn.probs == 1)
 
 
 def wild(name: str, fn: Any) -> Tensor:

@@ -14,6 +14,7 @@ from torch import Tensor
 from pyroverma.modelling import running
 from pyroverma.modelling.exploring import SMALL, Survey
 from pyroverma.modelling.policies import NATURAL, Setter
+from pyroverma.modelling.probing import certain
 from pyroverma.modelling.recording import Branches, Fork, Recorder
 from pyroverma.modelling.recording import Rows as Rows
 from pyroverma.modelling.running import Choose, Program, Trace, holding, is_delta
@@ -214,6 +215,7 @@ def ending_often(sites: Sites, otherwise: Choose = running.draw) -> Choose:
         value = torch.as_tensor(otherwise(name, fn))
         if (ending := sites.endings.get(stem(name))) is None:
             return value
-        return ((torch.rand(value.shape) < chance) != bool(ending.going)).to(value.dtype)
+        ends = (torch.rand(value.shape) < chance) != bool(ending.going)
+        return torch.where(certain(fn), value, ends.to(value.dtype))
 
     return choose

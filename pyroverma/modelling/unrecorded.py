@@ -11,7 +11,7 @@ from torch import Tensor
 from pyroverma.errors import listing, warn
 from pyroverma.modelling import running
 from pyroverma.modelling.exploring import SMALL
-from pyroverma.modelling.probing import finite_support, wild
+from pyroverma.modelling.probing import certain, finite_support, wild
 from pyroverma.modelling.recording import Fork
 from pyroverma.modelling.running import Trace, holding, is_delta
 from pyroverma.modelling.sampling import Sampler, Stacking, changed, ending_often
@@ -50,15 +50,13 @@ def _readers(sampler: Sampler, masked: Collection[str]) -> list[str]:
     runs = runs if stacked else 1
     for _ in range(attempts):
         try:
-            base, before = sampler.scores(runs, ending_often(sites, _evenly))
+            base, _ = sampler.scores(runs, ending_often(sites, _evenly))
             held = {n: v.value for n, v in base.items() if n in sites.shared or n in sites.units}
             held = {n: v for n, v in held.items() if n in sites.shared or not sites.units[n].latent}
             held = {n: v for n, v in held.items() if not is_delta(base[n].fn) or n in masked}
+            base, before = sampler.scores(runs, holding(held, running.with_own_noise))
             others = {n: _elsewhere(base, n, sites.units[n].events) for n in masked if n in base}
-            before, after = (
-                sampler.scores(runs, holding(values, running.with_own_noise))[1]
-                for values in (held, held | others)
-            )
+            _, after = sampler.scores(runs, holding(held | others, running.with_own_noise))
         except (Exception, Fork):  # the model need not accept values that it would never draw
             continue
         if moved := [name for name in changed(before, after) if not sites.units[name].latent]:
@@ -72,7 +70,7 @@ def _evenly(name: str, fn: Any) -> Tensor:
     if is_delta(fn) or (support := finite_support(fn)) is None:
         return value
     some = torch.rand(fn.batch_shape)[(..., *[None] * len(fn.event_shape))] < 0.5
-    return torch.where(some, support[random.randrange(len(support))], value)
+    return torch.where(some & ~certain(fn), support[random.randrange(len(support))], value)
 
 
 def _elsewhere(base: Trace, name: str, events: int) -> Tensor:
@@ -86,4 +84,5 @@ def _elsewhere(base: Trace, name: str, events: int) -> Tensor:
         other = torch.where(visit.value == support[0], support[-1], support[0])
     else:
         other = wild(name, visit.fn)
-    return torch.where(visit.mask[(..., *[None] * events)], visit.value, other)
+    kept = visit.mask[(..., *[None] * events)] | certain(visit.fn)
+    return torch.where(kept, visit.value, other)

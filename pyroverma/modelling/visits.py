@@ -12,6 +12,7 @@ import networkx as nx
 
 from pyroverma.ask.policies import reference
 from pyroverma.errors import ModelError, suggest
+from pyroverma.graph.mixed import reach
 
 Series = dict[str, dict[int, str]]  # a variable's sites by their numbers
 
@@ -77,16 +78,20 @@ class Visits:
             key=lambda own: (len(own) > 1, sharing[frozenset(own)], len(own)),
         )
         numbers, start = sorted(main), min(map(order.__getitem__, main.values()))
-        if len(main) == 1 and sharing[frozenset(main)] < 2 and not marked:
+        final = len(main) > 1 and not any(c not in main.values() for n in main.values() for c in dag[n])
+        if not (marked or final or sharing[frozenset(main)] > 1):
             return None
+        visit = {name: t for own in found.values() for t, name in own.items() if t in main}
+        steps = {name: frozenset(() if name in visit else dag[name]) for name in dag}
+
+        def acts_early(name: str, t: int) -> bool:
+            return any(visit.get(c, t) < t for c in reach(dag[name], steps))
 
         def repeats(own: Mapping[int, str]) -> bool:
             if max(map(order.__getitem__, own.values())) >= start:
                 return len(own) > 1 or len(main) <= 2
-            ahead = any(visit.get(c, t) < t for t, name in own.items() for c in dag[name])
-            return own.keys() >= main.keys() and not ahead
+            return own.keys() >= main.keys() and not any(map(acts_early, own.values(), own))
 
-        visit = {name: t for own in found.values() for t, name in own.items() if t in main}
         variables = {
             variable: inside
             for variable, own in found.items()

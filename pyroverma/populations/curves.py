@@ -13,7 +13,7 @@ from pyroverma.admg import ADMG
 from pyroverma.ask.options import Options
 from pyroverma.ask.policies import reference
 from pyroverma.ask.question import Question, ask
-from pyroverma.errors import DataError, ModelError, OptionError
+from pyroverma.errors import DataError, ModelError, OptionError, warn
 from pyroverma.modelling.causal_model import CausalModel
 from pyroverma.modelling.follow_up import FollowUp, loss_of
 from pyroverma.modelling.policies import sites_named
@@ -89,6 +89,12 @@ class Curves:
         target = Target(sites, outcomes, options.event, follow_up)
         # The truth needs no edges, and stands whether or not the data could identify it.
         question = ask(ADMG(observed), treatments, outcomes[-1], options)
+        for name in (name for name in question.treatments if name not in treatments):
+            if follow_up and name not in follow_up.visits.of:
+                warn(
+                    f"{places[name][0]}[t] includes {name}, which a cohort has as a baseline value "
+                    f"and not as a treatment, since there is no {follow_up.event}{places[name][1]}."
+                )
         visits = tuple(places[name][1] if name in places else None for name in outcomes)
         effect = Effect.of(model, question, target)
         without = f"; with {' and '.join(gone)} prevented" if gone else ""

@@ -107,7 +107,10 @@ class Effect:
             raise ModelError(f"No row of the model has {self.among}.")
         values, each = sums[:, :count] / sums[:, count:], np.eye(count) / sums[:, count:, None]
         slope = np.concatenate([each, -each * values[:, :, None]], 2)
-        return Means(self.target.outcomes, values, slope @ products @ slope.transpose(0, 2, 1))
+        covariance = slope @ products @ slope.transpose(0, 2, 1)
+        if self.target.follow_up:  # with no event at all, a risk is known only to one person
+            covariance += each**2
+        return Means(self.target.outcomes, values, covariance)
 
     def confirm(self, integrator: Integrator, rule: Rule) -> None:
         """Raise `NotExact` unless a quick sample agrees, in the world as it is and in each arm."""
