@@ -4,7 +4,7 @@ READY := .venv/.installed
 INSTALL := $(BIN)/pip install --quiet -c constraints.txt
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 PYTEST := pytest -q -n 2 --dist loadfile
-MONTE_CARLO := coverage continuous ordinary policies cohorts goodness planning doubt
+MONTE_CARLO := coverage continuous ordinary policies cohorts goodness planning doubt bundled
 
 .PHONY: install demo test lint floors browser programs docs tutorials bench studies $(MONTE_CARLO)
 
@@ -41,6 +41,7 @@ browser: $(READY)
 
 programs: $(READY)
 	$(ONE_THREAD) $(BIN)/pytest -q tests/modelling/test_sweep.py --programs 200
+	$(ONE_THREAD) $(BIN)/pytest -q tests/modelling/test_cohort_sweep.py --cohorts 200
 
 docs: $(READY)
 	$(INSTALL) -e ".[docs]"

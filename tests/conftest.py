@@ -11,7 +11,7 @@ collect_ignore = ["present/browser.py"]  # it needs playwright, and `make browse
 
 def pytest_addoption(parser):
     parser.addoption("--programs", type=int, default=24, help="random Pyro programs to read")
-    parser.addoption("--cohorts", type=int, default=6, help="random programs over time to read")
+    parser.addoption("--cohorts", type=int, default=4, help="random programs over time to read")
 
 
 @pytest.fixture(scope="session")

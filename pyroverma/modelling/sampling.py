@@ -67,6 +67,11 @@ class Sampler:
         return Sampler(self.program, self.sites, Stacking.NONE)
 
     @property
+    def one_way(self) -> bool:
+        """Whether any number of rows go through the model in one run."""
+        return self.stacking is not Stacking.NONE and not self.forks
+
+    @property
     def quick(self) -> bool:
         """Whether a run gives many rows."""
         stacked = self.stacking is not Stacking.NONE and self.forks <= _FEW_FORKS

@@ -14,7 +14,7 @@ from pyroverma.modelling.exploring import SMALL
 from pyroverma.modelling.probing import certain, finite_support, wild
 from pyroverma.modelling.recording import Fork
 from pyroverma.modelling.running import Trace, holding, is_delta
-from pyroverma.modelling.sampling import Sampler, Stacking, changed, ending_often
+from pyroverma.modelling.sampling import Sampler, changed, ending_often
 from pyroverma.modelling.visits import stem
 
 _ROWS, _ROWS_IN_A_LOOP = 300, 24
@@ -44,7 +44,7 @@ def add_unrecorded(sampler: Sampler, dag: nx.DiGraph) -> None:
 
 def _readers(sampler: Sampler, masked: Collection[str]) -> list[str]:
     """The observed sites whose law moves when the hidden values of some sites are changed."""
-    sites, stacked = sampler.sites, sampler.stacking is not Stacking.NONE
+    sites, stacked = sampler.sites, sampler.one_way
     runs = -(-(_ROWS if stacked else _ROWS_IN_A_LOOP) // sites.rows)
     attempts = (3 if len(sites.units) <= SMALL else 1) if stacked else runs
     runs = runs if stacked else 1

@@ -78,7 +78,9 @@ class Visits:
             key=lambda own: (len(own) > 1, sharing[frozenset(own)], len(own)),
         )
         numbers, start = sorted(main), min(map(order.__getitem__, main.values()))
-        final = len(main) > 1 and not any(c not in main.values() for n in main.values() for c in dag[n])
+        final = len(main) > 1 and not any(
+            c not in main.values() for n in main.values() for c in dag[n]
+        )
         if not (marked or final or sharing[frozenset(main)] > 1):
             return None
         visit = {name: t for own in found.values() for t, name in own.items() if t in main}

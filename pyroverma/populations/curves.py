@@ -13,7 +13,7 @@ from pyroverma.admg import ADMG
 from pyroverma.ask.options import Options
 from pyroverma.ask.policies import reference
 from pyroverma.ask.question import Question, ask
-from pyroverma.errors import DataError, ModelError, OptionError, warn
+from pyroverma.errors import DataError, ModelError, OptionError, listing, warn
 from pyroverma.modelling.causal_model import CausalModel
 from pyroverma.modelling.follow_up import FollowUp, loss_of
 from pyroverma.modelling.policies import sites_named
@@ -79,10 +79,13 @@ class Curves:
         lost = None if lost in variables or f"{lost}[t]" == ends.competing else lost
         follow_up, gone = None, [lost]
         if ends.event or ends.competing or not variables.isdisjoint(sites.endings):
-            if len(variables) > 1:
-                raise OptionError("A risk curve takes the sites of one event, as in 'death[t]'.")
-            event = ends.event or outcomes[0] if None in variables else f"{min(variables)}[t]"
+            event = ends.event or f"{places.get(outcomes[0], outcomes)[0]}[t]"
             follow_up = FollowUp.of(sites, model.dag, event, ends.competing, lost)
+            if variables != {follow_up.event}:
+                raise OptionError(
+                    f"A risk curve takes the sites of one event, {event}, as its outcome, and not "
+                    f"{listing(outcomes, 4)}."
+                )
             gone = [follow_up.lost, *[follow_up.competing] * (options.effect == "direct")]
         gone = [f"{reference(v).variable}[t]" for v in gone if v and v not in variables]
         options = replace(options, censoring=(*options.censoring, *gone))

@@ -137,11 +137,15 @@ class Design:
             with ExitStack() as stack:
                 if self.plated:
                     stack.enter_context(pyro.plate("people", PEOPLE, dim=dim))
-                w = pyro.sample("W", dist.Normal(0, 1) if "W" in self.normal else dist.Bernoulli(0.5))
+                w = pyro.sample(
+                    "W", dist.Normal(0, 1) if "W" in self.normal else dist.Bernoulli(0.5)
+                )
                 values, here = {"": torch.zeros(()), "W": w}, torch.tensor(True)
                 if "Z" in self.causes:
                     with pyro.plate("visits", count, dim=-1):
-                        z = pyro.sample("Z", dist.Normal(self.linear("Z", 1, values, torch.tanh), 1))
+                        z = pyro.sample(
+                            "Z", dist.Normal(self.linear("Z", 1, values, torch.tanh), 1)
+                        )
                     values |= {f"Z{s + 1}": z[..., s : s + 1] for s in range(count)}
                 steps = pyro.plate("steps", count) if self.loop == "plate" else range(count)
                 for step in pyro.markov(steps) if self.loop == "markov" else steps:
@@ -156,5 +160,3 @@ class Design:
         if "Z" in self.causes:
             seen = seen[:, None]
         return pv.CausalModel(program)
-
-

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pyro
-import pytest
 import torch
 from pyro import poutine
 
@@ -15,7 +14,7 @@ FOUND = pv.Rule(["R[t]"], lambda d: d["R[t]"] > 0.5)
 KEPT_ON = pv.Rule(["A[t]", "A[t-1]"], lambda d: np.maximum(d["A[t]"], d["A[t-1]"]))
 
 
-def tested(v, t, natural, x):
+def every_other(v, t, natural, x):
     if v == "T":
         return t % 2
     return (x.get(f"A{t - 1}", 0) == 1) | (x[f"R{t}"] > 0.5)
@@ -25,12 +24,11 @@ def treating(assign):
     return lambda v, t, natural, x: assign(t, natural, x) if v == "A" else natural
 
 
-tested.__test__ = False
 POLICIES = {
     "always": ({"A[t]": 1}, treating(lambda t, natural, x: 1)),
     "if high": ({"A[t]": HIGH}, treating(lambda t, natural, x: x[f"L{t}"] > 0.5)),
     "kept on": ({"A[t]": KEPT_ON}, treating(lambda t, a, x: np.maximum(a, x.get(f"A{t - 1}", 0)))),
-    "tested": ({"T[t]": pv.every(2), "A[t]": pv.start_when(FOUND)}, tested),
+    "tested": ({"T[t]": pv.every(2), "A[t]": pv.start_when(FOUND)}, every_other),
 }
 
 

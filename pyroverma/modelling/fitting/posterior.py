@@ -23,7 +23,7 @@ from pyroverma.modelling.fitting.parameters import Parameters
 from pyroverma.modelling.fitting.stacking import Stack
 from pyroverma.modelling.fitting.unknowns import survey
 from pyroverma.modelling.running import Trace, draw
-from pyroverma.modelling.sampling import Sampler, Stacking
+from pyroverma.modelling.sampling import Sampler
 
 DRAWS = 1000
 MOST_JOINT = 300  # numbers with a full covariance, each round of which takes twice as many steps
@@ -67,7 +67,7 @@ def fit(reading: Reading, data: Any, steps: int, guide: Any) -> Fitted:
     if not isinstance(steps, Integral) or steps < 1:
         raise OptionError(f"steps must be a positive integer, not {steps!r}.")
     observed, sites = observations(data, reading.sampler.sites, reading.dag)
-    n, stacks = len(next(iter(observed.values()))), reading.sampler.stacking is not Stacking.NONE
+    n, stacks = len(next(iter(observed.values()))), reading.sampler.one_way
     _require_runnable(reading, n, stacks)
     program, ticks = (
         reading.sampler.program,
