@@ -18,13 +18,17 @@ from pyroverma.modelling.sampling import Rows
 from pyroverma.modelling.sites import Sites
 from pyroverma.modelling.visits import Visits, series
 
-_LOSSES = ("lost", "loss", "censored", "dropout")
+_LOSSES = ("loss", "censored", "dropout")
 
 
 def loss_of(sites: Sites) -> str | None:
-    """The variable over visits that is called a loss."""
-    seen = (name for name, site in sites.units.items() if not site.latent)
-    return next((v for v in series(seen) if v.lower().rstrip("._") in _LOSSES), None)
+    """The variable that is called "lost", as a cohort's loss is, or is an ending of such a name."""
+    seen = (n for n, s in sites.units.items() if not s.latent and (s.discrete or s.deterministic))
+    for variable in series(seen):
+        word = variable.lower().rstrip("._")
+        if word == "lost" or (word in _LOSSES and variable in sites.endings):
+            return variable
+    return None
 
 
 @dataclass(frozen=True)
