@@ -42,7 +42,7 @@ def answer_table(
     groups: list[tuple[Mapping[str, Any], Presented]] = []
     refused, frame = {}, as_frame(data)
     known = [*frame.columns, *question.graph.vertices, *getattr(source, "latent", ())]
-    labels = Labels.of(options.labels, getattr(frame, "attrs", None), known)
+    labels = Labels.of(options.labels, getattr(frame, "attrs", None), known, warns=True)
     for subgroup, rows in subgroups.split(frame, options):
         where = "Where " + ", ".join(f"{name} = {value}" for name, value in subgroup.items())
         try:

@@ -77,7 +77,16 @@ def _emit(result: Any, as_json: bool) -> None:
 
 
 @with_flags(
-    *("graph", *_SOURCE, "treatment", "outcome", "covariates", *SECTIONS["cohort"]),
+    *(
+        "graph",
+        *_SOURCE,
+        "treatment",
+        "outcome",
+        "covariates",
+        "policies",
+        "levels",
+        *SECTIONS["cohort"],
+    ),
     *(*_ROWS, *_OF_CHECKS, "basis", "nuisance", "folds", *SECTIONS["reading"]),
 )
 def check(data: Data, as_json: Json = False, scheduler: Scheduler = None, **flags: Any) -> None:
@@ -108,7 +117,9 @@ def fit(
     model, params, latent, visits = (given.get(name) for name in (*_SOURCE, "visits"))
     texts: list[str | None] = [*graph] if graph else [None]
     sources = {text: inputs.source(model, text, params, latent, visits) for text in texts}
-    options = chosen(given, _ROWS) | {"discrete": inputs.items(given.get("discrete"))}
+    options: dict[str, Any] = chosen(given, _ROWS) | {
+        "discrete": inputs.items(given.get("discrete"))
+    }
     fitted = sources if len(sources) > 1 else sources[texts[0]]
     _emit(pv.fit_graph(fitted, read(given), **options), as_json)
 

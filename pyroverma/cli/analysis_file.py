@@ -97,7 +97,8 @@ def stored(analysis: Analysis, folder: Path | None) -> dict[str, Any]:
 
     With no folder it is for a report, which says nothing of where its author keeps files.
     """
-    data, found = Path(analysis["data"]), {"format_version": FORMAT_VERSION} | dict[str, Any]()
+    data = Path(analysis["data"])
+    found: dict[str, Any] = {"format_version": FORMAT_VERSION}
     found |= chosen(analysis, SECTIONS[""])
     found["data"] = data.name if folder is None else _relative(data, folder)
     if "model" in found:

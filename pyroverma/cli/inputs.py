@@ -28,7 +28,7 @@ def literal(text: str) -> Any:
 
 def settings(flag: str, given: Sequence[str] | None) -> dict[str, str]:
     """`NAME=VALUE` arguments."""
-    found = {}
+    found: dict[str, str] = {}
     for text in given or ():
         name, _, value = text.rpartition("=")
         if not name or not value:

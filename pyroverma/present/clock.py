@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pyroverma.cohort.cohort import Cohort
-from pyroverma.present.labels import TIME, Label, Labels
+from pyroverma.present.labels import SEPARATORS, TIME, Label, Labels
 from pyroverma.read.files import COLUMN_LABELS, VALUE_LABELS
 from pyroverma.read.text import as_number
 
@@ -30,13 +30,16 @@ def labels_of(cohort: Cohort, given: Any, drawn: Iterable[str] | None = None) ->
     coding = cohort._coding
     ends = [*filter(None, (cohort.event, cohort.competing, cohort.lost)), cohort.time_name]
     ends += [column for column, _ in coding.values()]
-    known = None if drawn is None else [*cohort.baseline, *cohort.varying, *ends, *drawn]
-    labels, named = Labels.of(given, attrs, known), {}
+    known = [*cohort.baseline, *cohort.varying, *ends, *(drawn or ())]
+    labels, named = Labels.of(given, attrs, known, warns=drawn is not None), {}
     for ending, (column, codes) in coding.items():
         each = " or ".join(labels.level(column, code) for code in codes)
         worded = labels.has_levels(column) or any(as_number(code) is None for code in codes)
         if labels.name(ending) == ending:
-            named[ending] = Label(each if worded else f"{labels.name(column)} {each}")
+            named[ending] = Label(each if worded else f"{labels.name(column)} = {each}")
+    for name in map(str, (*cohort.varying, *ends)):  # Y. is what is left of Y.1, Y.2 and so on
+        if labels.name(name) == name != (bare := name.rstrip(SEPARATORS)):
+            named[name] = replace(labels.entries.get(name, Label()), label=bare)
     return Labels({**labels.entries, **named})
 
 

@@ -135,6 +135,11 @@ class Analysed:
     def roles(self) -> Roles:
         return self.tally.reading.roles
 
+    @property
+    def borrows(self) -> bool:
+        """Whether constraints let people count who did not follow an arm."""
+        return bool(self.tally.reading.freed or self.tally.reading.forgets)
+
     @cached_property
     def labels(self) -> Labels:
         return labels_of(self.whole, self.options.labels)

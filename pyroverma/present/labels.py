@@ -12,7 +12,7 @@ from pyroverma.read.conditions import shown
 from pyroverma.read.files import COLUMN_LABELS, VALUE_LABELS
 from pyroverma.read.text import matching, plain
 
-TIME = "time"
+TIME, SEPARATORS = "time", "._- "
 _INDEXED = re.compile(r"(.+?) *(\[[^][]*t[^][]*\])", re.S)
 _LONGEST_NAME = 40  # characters. A file's longer label describes its column, and does not name it.
 _PARTS = ("label", "unit", "levels")
@@ -57,19 +57,20 @@ class Labels:
     def of(
         given: Mapping[Any, Any] | None,
         attrs: Mapping[Any, Any] | None = None,
-        known: Iterable[Any] | None = None,
+        known: Iterable[Any] = (),
+        warns: bool = False,
     ) -> Labels:
-        """`attrs` are a table's, with its file's own labels. It warns of names not `known`."""
+        """`attrs` are a table's, with its file's own labels. A name takes its `known` spelling."""
         filed = (attrs or {}).get(VALUE_LABELS, {})
         found = {str(name): Label(levels=dict(levels)) for name, levels in filed.items()}
         for name, text in (attrs or {}).get(COLUMN_LABELS, {}).items():
             if text and len(text) <= _LONGEST_NAME:
                 found[str(name)] = replace(found.get(str(name), Label()), label=text)
-        spellings = None if known is None else _spellings(list(map(str, known)))
+        spellings = _spellings(list(map(str, known)))
         for written, value in (given or {}).items():
             name = str(written).removesuffix("[t]")
-            if spellings is not None and name != TIME:
-                if name not in spellings and plain(name) not in spellings:
+            if name != TIME:
+                if warns and name not in spellings and plain(name) not in spellings:
                     hint = suggest(name, [*spellings.values(), TIME])
                     warn(f"labels= names {name!r}, which is no column. {hint}")
                 name = spellings.get(name) or spellings.get(plain(name), name)
@@ -129,10 +130,11 @@ class Labels:
 def _stems(name: str) -> list[tuple[str, str]]:
     """The ways to read a name as a variable and a visit: L12 may be L1 at 2, or L at 12."""
     cuts = range(len(name) - 1, max(len(name.rstrip("0123456789")), 1) - 1, -1)
-    stems = (dict.fromkeys([name[:cut], name[:cut].rstrip("._- ")]) for cut in cuts)
+    stems = (dict.fromkeys([name[:cut], name[:cut].rstrip(SEPARATORS)]) for cut in cuts)
     return [(stem, name[cut:]) for cut, own in zip(cuts, stems) for stem in own]
 
 
 def _spellings(columns: list[str]) -> dict[str, str]:
     names = [*columns, *(stem for name in columns for stem, _ in _stems(name))]
-    return {plain(name): name for name in reversed(names)} | {name: name for name in names}
+    loose = {plain(name).rstrip(SEPARATORS): name for name in reversed(names)}
+    return loose | {name: name for name in names}

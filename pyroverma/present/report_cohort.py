@@ -117,6 +117,7 @@ def _arms(arms: dict[str, tuple[Answer, int]]) -> pd.DataFrame:
     for e in each.values():
         row = {
             "following": cohort_display.following(e)[0],
+            "weighted": f"{e.visits().used.iloc[-1]:,}" if analysed_of(e).borrows else "–",
             "not adjusted": number(e.crude, se),
             "adjusted": number(e.estimate, se),
             "95% interval": interval(e, se),

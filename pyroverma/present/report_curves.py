@@ -58,15 +58,13 @@ def plot_risks(answers: Sequence[Answer]) -> Figure:
     clock, target = analysed.clock, analysed.roles.target
     is_risk, curves, at_risk = target.measure is Measure.RISK, {}, {}
     elapsed = is_risk and clock.length is not None
-    # Constraints let people count who did not follow an arm, and the followers may be none.
-    reading = analysed.tally.reading
-    borrows = bool(reading.freed or reading.forgets)
+    reading, borrows = analysed.tally.reading, analysed.borrows
     for name, (e, place) in arms(answers).items():
         own = analysed_of(e)
         followers, rows = own.tally.followers[place], {0: (0.0,) * 4} if is_risk else {}
         for step in steps_of(own):
             one = arm_at(e, place, step)
-            rows[step + 1] = (one.estimate, *one.ci(), followers.crude[step])  # type: ignore[assignment]
+            rows[step + 1] = (one.estimate, *one.ci(), followers.crude[step])
         curves[name] = pd.DataFrame.from_dict(
             rows, "index", columns=["estimate", "ci_low", "ci_high", "crude"]
         )

@@ -26,8 +26,9 @@ def at_risk(analysed: Analysed) -> pd.DataFrame:
 
 def _endings(analysed: Analysed) -> dict[str, str]:
     cohort, name = analysed.cohort, analysed.labels.name
+    lost = {"lost": "lost"} if cohort.at_risk().lost.any() else {}
     named = {"events": cohort.event, "competing": cohort.competing}
-    return {key: name(column) for key, column in named.items() if column} | {"lost": "lost"}
+    return {key: name(column) for key, column in named.items() if column} | lost
 
 
 def flow(analysed: Analysed) -> list[tuple[str, int]]:

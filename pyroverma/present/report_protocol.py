@@ -38,11 +38,11 @@ def _assignment(e: Answer) -> str:
 def _follow_up(e: Answer) -> str:
     analysed = analysed_of(e)
     cohort, clock, name = analysed.cohort, analysed.clock, analysed.labels.name
-    ends = [*map(name, filter(None, (cohort.event, cohort.competing))), "loss to follow-up"]
-    text = (
-        f"From the start of {clock.visit(0)} until {', '.join(ends)}, or the end of "
-        f"{clock.visit(analysed.steps[-1])}, whichever comes first."
-    )
+    ends = [*map(name, filter(None, (cohort.event, cohort.competing)))]
+    ends += ["loss to follow-up"] * bool(cohort.at_risk().lost.any())
+    last = f"the end of {clock.visit(analysed.steps[-1])}"
+    until = f"{', '.join(ends)}, or {last}, whichever comes first" if ends else last
+    text = f"From the start of {clock.visit(0)} until {until}."
     if cohort.every:
         lasts = f"{clock.span(1)}, which is " * bool(clock.length)
         text += (
@@ -55,11 +55,12 @@ def _follow_up(e: Answer) -> str:
 def _contrast(e: Answer) -> str:
     analysed = analysed_of(e)
     roles, name = analysed.roles, analysed.labels.name
-    text = "What would be seen had no one been lost."
+    kept = ", and had no one been lost" * bool(analysed.cohort.at_risk().lost.any())
+    text = f"What would be seen had everyone been treated as they were{kept}."
     if any(term.repeats for term in roles.treatments):
-        text = "Per protocol: had everyone kept to each strategy, and had no one been lost."
+        text = f"Per protocol: had everyone kept to each strategy{kept}."
     elif roles.treatments:
-        text = "Had everyone been given each treatment at the start, and had no one been lost."
+        text = f"Had everyone been given each treatment at the start{kept}."
     if roles.competing and e.options.effect == "direct":
         return f"{text} It is the direct effect: {name(roles.competing)} is eliminated."
     return text + f" It is the total effect: {name(roles.competing)} still happens." * bool(

@@ -83,7 +83,8 @@ def _pictures(first: Estimate, source: Any) -> list[tuple[str, Any]]:
     if hasattr(source, "dag"):
         figure = draw_graph(ADMG(source.dag, source.dag.edges), source.latent, name=label)
         found.append(("The model. Dashed variables are hidden.", figure))
-    caption = "The graph. Blue arrows are direct effects; red arcs are hidden common causes."
+    caption = "The graph. Blue arrows are direct effects."
+    caption += " Red arcs are hidden common causes." * bool(graph.bidirected)
     if baseline:
         name = (
             ", ".join(map(label, baseline)) if len(baseline) <= 3 else f"{len(baseline)} covariates"

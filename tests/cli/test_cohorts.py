@@ -33,9 +33,10 @@ def test_a_policy_file_gives_what_the_same_policies_give_in_python(run):
     Path("graph.txt").write_text(CLINIC)
     policy = 'every {0}:\n  test[t]: {{every: {0}}}\n  drug[t]: {{start_when: "marker[t] > 1"}}\n'
     Path("policies.yaml").write_text("".join(map(policy.format, (2, 3, 4, 6))))
+    layout = "clinic.csv --id id --visit visit --event death --lost lost --graph graph.txt"
     text = run(
-        "estimate clinic.csv --id id --visit visit --event death --lost lost --graph graph.txt "
-        "--policies policies.yaml --at 4 --contrast 'every 6,every 2' --best 4 --uses test[t] "
+        f"estimate {layout} --policies policies.yaml --at 4 --contrast 'every 6,every 2' "
+        "--best 4 --uses test[t] "
         "--cost test[t]=0.002 --doubt 'test[t] -> death[t]=0.01' -o result.json"
     )
     stored = json.loads(Path("result.json").read_text())
@@ -45,6 +46,8 @@ def test_a_policy_file_gives_what_the_same_policies_give_in_python(run):
     assert stored["best"]["contenders"] == list(best.contenders)
     assert "Expected total of test up to visit 4" in text
     assert json.loads(run("run result.json --json")) == stored
+    tested = run(f"check {layout} --policies policies.yaml --json")
+    assert json.loads(tested)["constraints"] == stored["constraints"]["constraints"] != []
 
 
 def test_a_trial_as_it_was_exported(run):

@@ -74,3 +74,9 @@ def test_slips_are_named():
         estimate(table(), labels={"qsmok": "Smoking"})
     with pytest.raises(pv.DataError, match=r"no key 'units'\. Did you mean 'unit'"):
         estimate(table(), labels={"wt": {"units": "kg"}})
+
+
+@pytest.mark.parametrize(("labels", "said"), [(None, "Y"), ({"Y": "relapse"}, "relapse")])
+def test_a_wide_tables_variable_is_named_without_its_separator(labels, said):
+    cohort = pv.Cohort({"Y.1": [0, 0, 1] * 20, "Y.2": [0, 1, 1] * 20}, event="Y.[t]")
+    assert f"Risk of {said} by visit 2" in str(pv.estimate(data=cohort, labels=labels))
