@@ -11,10 +11,9 @@ from pyroverma.cli import analysis_file, inputs
 from pyroverma.cli.asking import Call, contrasted
 from pyroverma.cli.settings import Analysis, chosen, flag
 from pyroverma.drawing.figures import save
-from pyroverma.errors import OptionError, PyrovermaWarning, warn
+from pyroverma.errors import OptionError, PyrovermaWarning
 from pyroverma.present import cohort_display, display
 from pyroverma.present.cohort_results import CohortEstimate, CohortEstimates
-from pyroverma.read.policy_file import unmet
 from pyroverma.writing import require_writable, write_bytes
 
 _PICTURES = (".png", ".svg", ".pdf")
@@ -44,8 +43,6 @@ def answer(analysis: Analysis, command: str, as_json: bool, sources: Iterable[An
     pair = contrasted(analysis)
     call = Call.of(analysis)
     found = call.to(pv.compare if analysis.get("compare") else pv.estimate)
-    for notice in unmet(call.options.get("policies")):
-        warn(*notice)
     views = _views(analysis, found, pair)
     _write(analysis, call, found, views, command)
     if as_json:
