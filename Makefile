@@ -4,7 +4,11 @@ READY := .venv/.installed
 INSTALL := $(BIN)/pip install --quiet -c constraints.txt
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 PYTEST := pytest -q -n 2 --dist loadfile
+<<<<<<< HEAD
 MONTE_CARLO := coverage continuous ordinary policies cohorts goodness planning doubt bundled
+=======
+MONTE_CARLO := visits coverage continuous ordinary policies cohorts goodness planning doubt
+>>>>>>> ea198cc (Check cohorts on random graphs and on Dask, and time them)
 
 .PHONY: install demo test lint floors browser programs docs tutorials bench studies $(MONTE_CARLO)
 
@@ -74,4 +78,5 @@ studies: $(READY)
 	.peers/pyananke/bin/pip install --quiet --no-deps pyananke==0.6.1 pgmpy==0.1.25
 	$(PYTHON) -m venv .peers/y0
 	.peers/y0/bin/pip install --quiet y0==0.2.11
+	! command -v micromamba || micromamba create -qy -p $(CURDIR)/.peers/lmtp -c conda-forge r-lmtp r-superlearner
 	touch $@

@@ -2,12 +2,16 @@
 
 import argparse
 
-from benchmarks import drawing, learning, peers, scale
+from benchmarks import drawing, learning, peers, scale, visit_speed
 from benchmarks import monte_carlo as mc
 
 PARTS = {
     fn.__name__: fn
     for fn in (
+        visit_speed.by_hand,
+        visit_speed.growth,
+        visit_speed.lmtp,
+        visit_speed.million,
         peers.one_estimate,
         peers.identification,
         scale.many_rows,

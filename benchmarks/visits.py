@@ -11,6 +11,7 @@ import pyroverma as pv
 from benchmarks import monte_carlo as mc
 from tests.longitudinal import designs
 from tests.longitudinal.designs import BOTH, REGISTRY_POLICIES, STATE, cohort_of, protocol
+from tests.longitudinal.random_cohorts import RandomCohort
 from tests.reference import cohorts as reference
 
 LARGE, FAR = 2_000_000, 10**6  # the people and the seed of a truth
@@ -228,6 +229,18 @@ def doubt(pool: Any, replications: int) -> None:
     _table(f"each test adds {_HARM}", dict.fromkeys(names, truth), runs)
 
 
+def one_graph(seed: int) -> list[float] | None:
+    return RandomCohort.of(seed).errors(20_000)
+
+
+def graphs(pool: Any, replications: int) -> None:
+    runs = mc.replicate(pool, one_graph, replications * 3 // 10)
+    errors = np.array([run for run in runs if run])
+    mc.header(f"{len(errors)} of {len(runs)} graphs", "Mean error / se", "Its SD", "The largest")
+    for name, own in zip(("risk", "g-formula", "total"), errors.T):
+        mc.row(name, f"{own.mean():+.2f}", f"{own.std():.2f}", f"{abs(own).max():.1f}")
+
+
 if __name__ == "__main__":
     parts = registry, long_registry, winding, clinic, memory, gaps, protocols, shift, best, doubt
-    mc.run(__doc__, 200, *parts)
+    mc.run(__doc__, 200, *parts, graphs)

@@ -22,8 +22,8 @@ from pyroverma.longitudinal.roles import term_of
 from pyroverma.longitudinal.runner import Runner
 from pyroverma.longitudinal.study import Request
 from pyroverma.longitudinal.variables import levels_of
-from pyroverma.present.clock import labels_of
 from pyroverma.plan.estimands import MOST_PAIRWISE_LEVELS
+from pyroverma.present.clock import labels_of
 from pyroverma.present.cohort_details import Analysed
 from pyroverma.present.cohort_results import CohortEstimates, Entry
 from pyroverma.present.results import key_of

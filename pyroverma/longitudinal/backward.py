@@ -76,7 +76,8 @@ class Backward:
     change in the scores' sum, were the outcome's mean raised by them.
 
     `least` is the variance of the sum that the hazards imply. `mass` is their weighted total.
-    `spare` is the variance that capping the weights has taken from the sum.
+    `spare` is the squared error that the sum is allowed where weight was cut: there, each
+    regression may be out by as much as its mean absolute residual.
     """
 
     course: Course
@@ -114,7 +115,7 @@ class Backward:
 
     def _keep_spare(self, weights: Weights, residual: np.ndarray) -> None:
         if weights.cut > 0:
-            self.spare[-len(residual) :] += weights.cut * np.square(residual).mean(1)
+            self.spare[-len(residual) :] += np.square(weights.cut * abs(residual).mean(1))
 
     def _counted(self, step: int) -> slice:
         """The horizons that this visit's reward counts towards."""

@@ -1,6 +1,6 @@
 """Doubted edges of a graph over visits, as constants in the outcome of each visit."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from pyroverma.cohort.cohort import Cohort
@@ -9,6 +9,7 @@ from pyroverma.graph.template import Term, When
 from pyroverma.graph.text import parse_template
 from pyroverma.graph.timeline import Timeline, Vertex, members, vertices_of
 from pyroverma.longitudinal.moments import Constant
+from pyroverma.longitudinal.policy_settings import Setting
 from pyroverma.longitudinal.roles import resolved
 from pyroverma.longitudinal.routes import Route, Router
 
@@ -46,7 +47,7 @@ def _arrows(edge: str, router: Router, cohort: Cohort) -> list[tuple[int, int]]:
 
 
 def constants_of(
-    edges: Sequence[str], router: Router, cohort: Cohort
+    edges: Sequence[str], router: Router, cohort: Cohort, settings: Sequence[Mapping[int, Setting]]
 ) -> tuple[list[Constant], Timeline]:
     """Also the graph that has all those edges."""
     timeline, found = router.timeline, dict[tuple[int, int], Constant]()
@@ -59,7 +60,8 @@ def constants_of(
                 raise GraphError(
                     f"{name} is doubted twice: by {found[tail, head].edge} and {edge}."
                 )
-            found[tail, head] = Constant(edge, name, tail, timeline.steps[head])
+            assigned = all(tail in own for own in settings)
+            found[tail, head] = Constant(edge, name, tail, timeline.steps[head], assigned)
     live = [constant for constant in found.values() if constant.step < router.visits]
     return live, replace(timeline, parents=tuple(parents))
 

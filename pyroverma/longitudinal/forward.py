@@ -7,7 +7,7 @@ Uehara, *Double reinforcement learning for efficient off-policy evaluation*). At
 weights are scaled to keep the total that they had, as their means do.
 
 Weights are capped where they are used, but go forward whole. Past the cap the estimate rests on the
-regressions, and what the weights would have added to the variance is kept for the interval.
+regressions, and the interval allows for their being wrong.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ class Weights:
 
     `shortfall` is by how much the treatments' ratio averaged less than 1, as it does where some
     people never follow the policy, and `noise` is the variance of that. `effective` is Kish's
-    number before the cap, and `cut` what the cap takes from the weights' sum of squares.
+    number before the cap, and `cut` the total weight that the cap takes, or that no one bears.
     """
 
     weight: np.ndarray
@@ -150,8 +150,7 @@ def weigh(course: Course, nuisances: Nuisances) -> list[Weights]:
         sampled, capped = sets.sampled[visit.who], np.minimum(weight, cap)
         whole = float(weight @ sampled) or whole
         squares = float(np.square(weight * sampled).sum())
-        # Where no one follows, it is as if one person had stood for all.
-        cut = (squares or whole**2) - float(np.square(capped * sampled).sum())
+        cut = float((weight - capped) @ sampled) if squares else whole
         effective = whole**2 / squares if squares else 0.0
         ahead = None if onward is None else np.minimum(onward, cap)
         found.append(Weights(capped, ratio, ahead, -float(before @ excess), spread, effective, cut))

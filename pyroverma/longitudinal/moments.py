@@ -120,12 +120,16 @@ class Forgetting:
 
 
 class Constant(NamedTuple):
-    """One doubted arrow, from the vertex `tail` into the outcome of a visit."""
+    """One doubted arrow, from the vertex `tail` into the outcome of a visit.
+
+    Where every policy sets the tail, it is `assigned`, and the arrow cannot bias the g-formula.
+    """
 
     edge: str
     name: str
     tail: int
     step: int
+    assigned: bool
 
 
 def direct_effect(

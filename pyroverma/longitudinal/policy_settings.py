@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from pyroverma.longitudinal.variables import Unseen, Variable
 class Known:
     """A value that is the same for everyone: a code of `variable`, or without one a number."""
 
-    value: float | None
+    value: Any
     variable: str | None = None
 
 
@@ -64,6 +65,7 @@ class _Resolver:
     timeline: Timeline
     variables: Mapping[str, Variable]
     roles: Roles
+    visits: Sequence[Any]
     who: str
     found: dict[int, Setting]
 
@@ -86,7 +88,9 @@ class _Resolver:
         variable, lag = reference(name)
         numbers = self.timeline.numbers
         if variable == VISIT and VISIT not in self.variables:
-            return Known(numbers[step - (lag or 0)] if step >= (lag or 0) else None)
+            at = step - (lag or 0)
+            own = self.visits[at] if 0 <= at < len(self.visits) else None
+            return Known(None if at < 0 else own if isinstance(own, Real) else numbers[at])
         if variable not in self.variables:
             for other, known in self.variables.items():
                 if known.varies and (visit := visit_in(name, other)) in numbers:
@@ -134,10 +138,14 @@ class _Resolver:
 
 
 def settings_of(
-    arm: Arm, timeline: Timeline, variables: Mapping[str, Variable], roles: Roles, visits: int
+    arm: Arm,
+    timeline: Timeline,
+    variables: Mapping[str, Variable],
+    roles: Roles,
+    visits: Sequence[Any],
 ) -> dict[int, Setting]:
-    """By vertex, in the order of time. `visits` is the number that the cohort has."""
-    resolver = _Resolver(timeline, variables, roles, f"The policy {arm.name!r}", {})
+    """By vertex, in the order of time."""
+    resolver = _Resolver(timeline, variables, roles, visits, f"The policy {arm.name!r}", {})
     numbers, used = timeline.numbers, set()
     policy = dict(arm.policy)
     for vertex, i in timeline.index.items():
@@ -154,7 +162,7 @@ def settings_of(
         if given is not None:
             resolver.found[i] = resolver.setting(i, given)
     for key in policy.keys() - used:
-        first, last = numbers[0], numbers[visits - 1]
+        first, last = numbers[0], numbers[len(visits) - 1]
         raise OptionError(
             f"{resolver.who} sets {key}, which the graph or the cohort lacks. Its visits run from "
             f"{first} to {last}."

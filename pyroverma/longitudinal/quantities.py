@@ -135,7 +135,7 @@ class Estimator:
         return self._doubtful(quantity) * (not self._is_wary)
 
     def _doubtful(self, quantity: Quantity) -> np.ndarray:
-        """(arm,): the variance that capped weights leave out, at its most for a sum of visits;
+        """(arm,): the squared error allowed for capped weights, at its most for a sum of visits;
         and the square of what a risk was raised by.
         """
         capped, raised = np.zeros((2, len(self.tally.curves)))
@@ -173,19 +173,31 @@ class Estimator:
         covariance, value = join @ each.covariance @ join.T, float(slope @ self.values(quantity))
         return replace(each, estimate=value, covariance=covariance, slopes=join @ each.slopes)
 
+    def _gaps(self, quantity: Quantity) -> Iterator[Moment]:
+        """Each arm less its g-formula, which limits the harm where no other moment does."""
+        if self.tally.plain and not self.plain:
+            plain = Estimator(self.runner, plain=True)
+            gaps = (self.scores(quantity) - plain.scores(quantity)).T
+            seen = np.square(self.units.scores(gaps.T)).sum(0)
+            for gap, variance in zip(gaps, seen + plain._doubtful(quantity)):
+                yield Moment(gap, variance * self.total**2)
+
     def _exposure(self, edges: tuple[str, ...], quantity: Quantity) -> Exposure:
         """With a row for each arm in place of the estimate's."""
         tally, arms = self._tally(None, edges), len(self.tally.curves)
         constants = [c for c in tally.constants if c.step <= quantity.step]
         moments = [tally.effects[c] for c in constants if c in tally.effects and not self.plain]
-        means, covariance = self.moments(moments, self.scores(quantity))
-        covariance[:arms, :arms] = self.covariance(quantity)
-        slopes = np.zeros((len(covariance), len(constants)))
+        slopes = np.zeros((arms + len(moments), len(constants)))
         for total, weights in () if self.plain else self._parts(quantity):
             for own, curve in zip(slopes, self._tally(total, edges).curves):
                 own += [_slope(curve.slopes, c.name, weights) for c in constants]
         for own, moment in zip(slopes[arms:], moments):
             own += [moment.slopes.get(c.name, 0.0) for c in constants]
+        if len(moments) < len(constants) and all(c.assigned for c in constants):
+            gaps = list(self._gaps(quantity))
+            moments, slopes = moments + gaps, np.vstack([slopes, slopes[: len(gaps)]])
+        means, covariance = self.moments(moments, self.scores(quantity))
+        covariance[:arms, :arms] = self.covariance(quantity)
         names = tuple(c.edge for c in constants), tuple(c.name for c in constants)
         return Exposure(*names, 0.0, means, covariance, slopes / self.total)
 

@@ -75,8 +75,7 @@ class Study:
             )
         self.timeline = timeline_of(roles, variables, cohort.numbers, options)
         self.settings = [
-            settings_of(arm, self.timeline, variables, roles, len(cohort.visits))
-            for arm in request.arms
+            settings_of(arm, self.timeline, variables, roles, cohort.visits) for arm in request.arms
         ]
         losses = bool(cohort.at_risk().lost.any())
         eliminated = [roles.competing] if roles.competing and options.effect == "direct" else []
@@ -153,7 +152,7 @@ class Study:
         """The constants of each visit; and for each policy, how much more of each constant's tail
         its weights hold than the policy would give.
         """
-        constants, timeline = doubted.constants_of(edges, self.router, self.cohort)
+        constants, timeline = doubted.constants_of(edges, self.router, self.cohort, self.settings)
         by_step: dict[int, list[Constant]] = {}
         for constant in constants:
             by_step.setdefault(constant.step, []).append(constant)

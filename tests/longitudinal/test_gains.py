@@ -144,3 +144,13 @@ def test_a_carried_result_keeps_the_gain_of_a_blank_one(tested, clinic):
     found = pv.estimate(graph, cohort_of(carried), BOTH, levels=protocol()).at(6)
     assert found.estimate == pytest.approx(clinic.at(6).estimate, abs=found.se)
     assert found.se < 1.3 * clinic.at(6).se
+
+
+def test_a_doubt_with_no_limit_is_never_worse_than_the_g_formula(clinic):
+    plain, free = (
+        clinic.at(4).g_formula,
+        clinic.at(4).sensitivity("test[t-1] -> death[t]").at(np.inf),
+    )
+    assert free.max_bias == 0
+    assert free.se == pytest.approx(plain.se, rel=0.1)
+    assert free.estimate == pytest.approx(plain.estimate, abs=0.1 * plain.se)

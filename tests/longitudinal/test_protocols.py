@@ -99,7 +99,7 @@ def test_a_continuous_dose_is_shifted():
     with pytest.warns(pv.PositivityWarning) as caught:
         pv.estimate(data=cohort, **call, levels=pv.Rule("dose[t]", lambda d: d["dose[t]"] + 3))
     assert any("out of the data's range at dose1" in str(w.message) for w in caught)
-    with pytest.raises(pv.DataError, match="continuous|distinct"):
+    with pytest.raises(pv.DataError, match=r"continuous|distinct"):
         pv.estimate(data=cohort, **call, levels=1)
 
 
@@ -110,7 +110,7 @@ def test_a_plain_table_takes_a_shift_too():
         "state -> {dose, score}; dose -> score", table, "dose", "score", levels=lower
     )
     assert found.estimate == pytest.approx(designs.doses(10**6, 1, 1, -0.3), abs=3 * found.se)
-    with pytest.raises(pv.PyrovermaError, match="unmeasured|identif"):
+    with pytest.raises(pv.PyrovermaError, match=r"unmeasured|identif"):
         pv.estimate("dose -> score; dose <-> score", table, "dose", "score", levels=lower)
 
 
@@ -120,3 +120,15 @@ def test_a_result_can_be_pickled():
     again = pickle.loads(pickle.dumps(found))
     assert again.at(2).ci() == found.at(2).ci()
     assert again.uses("drug[t]").estimate == found.uses("drug[t]").estimate
+
+
+def test_a_rule_reads_the_visit_in_the_users_numbers():
+    table = designs.registry(1000, 3, 0)
+    cohort = cohort_of(table.assign(visit=100 * table.visit - 200))
+    policies = {
+        "rule": pv.Rule("t", lambda d: 1 * (d.t >= 0)),
+        "listed": {"drug[t]": 1, "drug1": 0},
+    }
+    found = pv.estimate(None, cohort, "drug[t]", covariates="bp[t]", policies=policies).at(100)
+    assert found["rule"].estimate == pytest.approx(found["listed"].estimate, abs=0.002)
+    assert list(found["rule"].visits().following) == list(found["listed"].visits().following)

@@ -1,4 +1,4 @@
-"""Programs and files made with the release e8df700 keep working."""
+"""Programs and files made with the releases e8df700 and 2bfe05f keep working."""
 
 import hashlib
 import json
@@ -9,21 +9,22 @@ import pandas as pd
 import pytest
 
 import pyroverma as pv
-from tests.release import record
+from tests.release import record, record_policies
 
 RELEASE = json.loads((record.HERE / "release.json").read_text())
+LATER = json.loads(record_policies.STORED.read_text())
 
 
 @pytest.mark.parametrize("part", ["members", "parameters", "flags"])
 def test_the_surface_only_grows(part):
     now = record.surface()[part]
-    for name, offered in RELEASE[part].items():
+    for name, offered in (*RELEASE[part].items(), *LATER[part].items()):
         assert set(offered) <= set(now[name]), name
 
 
 def test_every_option_is_still_taken():
     options = pv.estimate(record.FRONT_DOOR, record.table(), "A", "Y").options
-    given = {name: getattr(options, name) for name in RELEASE["options"]}
+    given = {name: getattr(options, name) for name in (*RELEASE["options"], *LATER["options"])}
     found = pv.estimate(record.FRONT_DOOR, record.table(), "A", "Y", **given)
     assert found.estimate == pytest.approx(RELEASE["estimate"]["estimate"])
 
@@ -55,6 +56,10 @@ def test_json_keeps_its_keys_and_values():
     data = record.table()
     assert_holds(pv.estimate(record.FRONT_DOOR, data, "A", "Y").to_dict(), RELEASE["estimate"])
     assert_holds(pv.estimate(record.BARE, data, "A", "Y", by="X").to_dict(), RELEASE["estimates"])
+
+
+def test_a_policy_file_gives_the_same_json_and_csv(tmp_path):
+    assert_holds(record_policies.command(tmp_path), {key: LATER[key] for key in ("json", "csv")})
 
 
 def test_a_stored_study_resumes_from_its_parts(tmp_path, monkeypatch):
