@@ -182,11 +182,20 @@ class Fitted:
         y = records.columns[column.name]
         return basis.scale * basis.target[y] if column.discrete else y - basis.center
 
+    @cached_property
+    def _tallied(self) -> Source:
+        """The rows, as counts of cells if those say as much."""
+        columns, rows = self.table.data.columns, self.rows
+        alike = all(c.discrete for c in columns.values()) and not rows.units.listed
+        if not alike or self.plan.choice.kind is Kind.ML:
+            return rows
+        return rows.compress({name: column.size for name, column in columns.items()})
+
     def totals(self, fn: Callable[[Records], tuple[Tensor, Tensor]]) -> Totals:
         """`fn` gives (record, statistic) values, and further terms summed over its records."""
         units = self.rows.units
         chunk = min(found.scorer.chunk() for found in self.solution.estimators.values())
-        sums, terms = self.rows.sum(partial(_sums, fn, units.listed), chunk)
+        sums, terms = self._tallied.sum(partial(_sums, fn, units.listed), chunk)
         sums = Sums(*sums)
         found = sums.moments().mean[0], sums.sampling_covariance(units)[0], terms / sums.weight
         return Totals(*(one.numpy() for one in found))
@@ -208,7 +217,7 @@ class Fitted:
 
     @cached_property
     def _uncrossed(self) -> Training:
-        return Training.of(self.rows, self.table.data, self.plan.options, crossed=False)
+        return Training.of(self._tallied, self.table.data, self.plan.options, crossed=False)
 
     def regression(self, response: Values, inputs: tuple[Column, ...], among: Values) -> Values:
         """The mean of a (record,) response, learnt on the records where `among` is 1."""

@@ -74,8 +74,9 @@ class FollowUp:
         own = {variable: visits.variables[variable] for variable in named.values()}
         t = min(set(visits.numbers).intersection(*own.values()), default=None)
         ends = tuple(own if t is None else sorted(own, key=lambda v: order[own[v][t]]))
-        roles = map(named.get, given)
-        return FollowUp(sites, visits, *roles, ends, frozenset(afterwards(dag, visits)))
+        event, competing, lost = map(named.get, given)
+        final = frozenset(afterwards(dag, visits))
+        return FollowUp(sites, visits, event, competing, lost, ends, final)
 
     def endings(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """Each person's last step, and the place in `ends` of what ended it, or -1."""

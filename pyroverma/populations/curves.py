@@ -19,7 +19,7 @@ from pyroverma.modelling.follow_up import FollowUp, loss_of
 from pyroverma.modelling.policies import sites_named
 from pyroverma.modelling.visits import series, stem
 from pyroverma.populations.gauss import NotExact
-from pyroverma.populations.integration import TOLERANCE, Integrator, converge
+from pyroverma.populations.integration import TOLERANCE, Integrator, Rule, converge
 from pyroverma.populations.targets import Target
 from pyroverma.populations.truth import Effect, Means
 
@@ -87,8 +87,8 @@ class Curves:
                     f"{listing(outcomes, 4)}."
                 )
             gone = [follow_up.lost, *[follow_up.competing] * (options.effect == "direct")]
-        gone = [f"{reference(v).variable}[t]" for v in gone if v and v not in variables]
-        options = replace(options, censoring=(*options.censoring, *gone))
+        held = [f"{reference(v).variable}[t]" for v in gone if v and v not in variables]
+        options = replace(options, censoring=(*options.censoring, *held))
         target = Target(sites, outcomes, options.event, follow_up)
         # The truth needs no edges, and stands whether or not the data could identify it.
         question = ask(ADMG(observed), treatments, outcomes[-1], options)
@@ -100,7 +100,7 @@ class Curves:
                 )
         visits = tuple(places[name][1] if name in places else None for name in outcomes)
         effect = Effect.of(model, question, target)
-        without = f"; with {' and '.join(gone)} prevented" if gone else ""
+        without = f"; with {' and '.join(held)} prevented" if held else ""
         if integrate and (means := _integrated(effect)):
             return Curves(question, target, visits, means, True, f"exact{without}")
         method = f"simulated, {size:,} people{without}"
@@ -114,7 +114,7 @@ def _integrated(effect: Effect) -> Means | None:
     def means(*rule: tuple[str, int]) -> Means:
         return effect.integrated(integrator, dict(rule))
 
-    def figures(rule: dict[str, int]) -> Tensor:
+    def figures(rule: Rule) -> Tensor:
         return torch.from_numpy(means(*rule.items()).values / unit)
 
     try:

@@ -289,7 +289,7 @@ def oracle(
     shared = {"levels": levels, "basis": basis, "covariates": covariates, "seed": seed}
     shared |= {"constraints": constraints, "projection": projection, "among": among}
     shared |= {"censoring": censoring, "event": None if timed else event, "scale": scale}
-    options, outcomes = Options(**shared, policies=policies, effect=effect), names(outcome)
+    options, outcomes = Options(**shared, policies=policies, effect=effect), names(outcome or ())
     call = {"model": model, "treatment": treatment, "outcome": outcome, **shared}
     if ends != Ends() or over_time(model, names(treatment), outcomes):
         size = population or model._sampler.affordable(DEFAULT_POPULATION)
@@ -325,6 +325,7 @@ def _over_time(
     call: dict[str, Any], curves: Curves, options: Options, population: int | None
 ) -> Oracle | Oracles:
     outcomes, method = curves.target.outcomes, curves.method + _conditional_on(call["model"])
+    arms: dict[tuple[Any, ...], tuple[tuple[int, ...], Any]]
     if options.policies:
         arms = {(name,): ((i,), given) for i, (name, given) in enumerate(options.policies.items())}
     else:

@@ -214,7 +214,7 @@ def over_time(call: Call, curves: Curves, size: int | None) -> Spread:
         event = f"{stem(outcome)}[t]" if stays else None
         follow_up = FollowUp.of(model._sites, model.dag, event, None, call["lost"])
     cohort = follow_up.cohort(model._rows(size, call["seed"], model._policy({})))
-    options = _shared(call) | {"event": curves.target.label, "censoring": ()}
+    options: Any = _shared(call) | {"event": curves.target.label, "censoring": ()}
 
     def variances(people: Cohort) -> dict[str, float]:
         found = compare(model, people, call["treatment"], outcome, **options)

@@ -311,6 +311,8 @@ def test_what_the_fit_cannot_do_is_said():
         fitted(model, data, "StudentT")
     with pytest.raises(pv.ModelError, match="cannot sum over A"):
         fitted(model, data, "Poisson")
+    with pytest.warns(pv.PyrovermaWarning, match="no value of Y"):
+        assert_like(fitted(trial, data.assign(Y=np.nan))["b"], 0, 10)
     with pytest.raises(pv.DataError, match="no value of any site"):
         fitted(trial, data * np.nan)
     with pytest.raises(pv.DataError, match="steps must be"):

@@ -40,8 +40,11 @@ def observations(data: Any, sites: Sites, dag: nx.DiGraph) -> tuple[dict[str, Te
     if not len(frame):
         raise DataError("The table has no rows.")
     found = {n: _values(n, site, {c: arrays[c] for c in blocks[n]}) for n, site in wanted.items()}
-    if all(values.isnan().all() for values in found.values()):
+    filled = {stem(name) for name, values in found.items() if not values.isnan().all()}
+    if not filled:
         raise DataError("The table has no value of any site of the model.")
+    if empty := [name for name in found if stem(name) not in filled]:
+        warn(f"The data have no value of {listing(empty)}, so the fit takes that as hidden.")
     return _until_a_break(found, sites) if breaks(sites) else found, sites
 
 
@@ -131,8 +134,6 @@ def _values(name: str, site: Site, columns: Mapping[str, Any]) -> Tensor:
         gaps = absent(array)
         filled.append(array.astype(float) if gaps is None else np.where(gaps, np.nan, array))
     values = torch.tensor(np.column_stack(filled), dtype=torch.float64)
-    if values.isinf().any():
-        raise DataError(f"{name} holds an infinite value.")
     if site.discrete and values.frac().nan_to_num().any():
         raise DataError(f"{name} is discrete in the model, and holds fractions in the data.")
     return values
