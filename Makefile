@@ -4,11 +4,7 @@ READY := .venv/.installed
 INSTALL := $(BIN)/pip install --quiet -c constraints.txt
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 PYTEST := pytest -q -n 2 --dist loadfile
-<<<<<<< HEAD
-MONTE_CARLO := coverage continuous ordinary policies cohorts goodness planning doubt bundled
-=======
-MONTE_CARLO := visits coverage continuous ordinary policies cohorts goodness planning doubt
->>>>>>> ea198cc (Check cohorts on random graphs and on Dask, and time them)
+MONTE_CARLO := visits units doubt planning bundled coverage continuous ordinary policies cohorts goodness
 
 .PHONY: install demo test lint floors browser programs docs tutorials bench studies $(MONTE_CARLO)
 

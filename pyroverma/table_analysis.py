@@ -9,6 +9,7 @@ import torch
 from pyroverma.admg import GraphSource, as_graph
 from pyroverma.ask.options import Options
 from pyroverma.ask.question import Question, ask, ask_of_graph
+from pyroverma.check.applicability import idle_in_checks, idle_in_effects
 from pyroverma.check.checking import check
 from pyroverma.check.constraints import Checks, judge
 from pyroverma.doubt.missing_edges import require_doubtable
@@ -49,6 +50,8 @@ def answer_table(
             asked = question.within(subgroup)
             table = read(asked, rows)
             analyses = [analyse(asked, table, y, everything) for y in asked.outcomes]
+            idle = idle_in_effects(analyses, everything)
+            analyses = [replace(a, findings=a.findings.warning_of(idle)) for a in analyses]
             groups.append((subgroup, present(asked, analyses, everything, by_outcome, labels)))
         except DataError as error:
             if not subgroup or isinstance(error, OptionError):
@@ -85,14 +88,16 @@ def check_table(
         raise OptionError("check_constraints takes no by=. Pass those columns as covariates=.")
     if chosen.censoring or chosen.missing == "at_random":
         raise OptionError(
-            "check_constraints needs complete rows. estimate tests what it relies on."
+            "check_constraints needs complete rows, and takes no censoring= or "
+            "missing='at_random'. estimate tests what it relies on."
         )
     treatments = graph.require(treatment or ())
     question = ask_of_graph(graph, outcome, replace(chosen, inference="wald", event=None))
     table = read(question, as_frame(data))
-    for notice in table.data.notices:
+    planned = plan_checks(question, table)
+    for notice in (*table.data.notices, *idle_in_checks(chosen, planned)):
         warn(*notice)
-    if (planned := plan_checks(question, table)) is None:
+    if planned is None:
         return Checks((), 0.0, 0, True, table.data.notes)
     statistics = test_constraints(planned, fit(planned, table.data), table.data)
     effects = (

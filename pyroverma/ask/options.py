@@ -56,7 +56,7 @@ class Keywords(TypedDict, total=False):
     targeted: bool
     bounds: tuple[float, float] | None
     clip: float | None
-    folds: int
+    folds: int | None
     resamples: int | None
     projection: Projection
     among: Mapping[str, Any] | None
@@ -103,7 +103,7 @@ class Options:
     targeted: bool = False
     bounds: tuple[float, float] | None = None
     clip: float | None = None
-    folds: int = 5
+    folds: int | None = None
     resamples: int | None = None
     projection: Projection = "joint"
     policies: Mapping[Any, Any] | None = None
@@ -120,6 +120,10 @@ class Options:
     @property
     def pairwise(self) -> bool:
         return isinstance(self.levels, str) and self.levels == "pairwise"
+
+    @property
+    def fold_count(self) -> int:
+        return self.folds or 5
 
     @property
     def models(self) -> Mapping[str, Any]:
@@ -158,7 +162,7 @@ class Options:
         self._check_question()
         for name, least in (("seed", 0), ("folds", 2), ("resamples", 2), ("memory", 0)):
             value = getattr(self, name)
-            if (value is not None or name not in ("resamples", "memory")) and not (
+            if (value is not None or name == "seed") and not (
                 isinstance(value, Integral) and int(value) >= least
             ):
                 raise OptionError(f"{name} must be an integer of at least {least}, not {value!r}.")

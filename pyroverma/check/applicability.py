@@ -51,6 +51,8 @@ def idle_in_checks(options: Options, plan: Plan | None) -> tuple[Notice, ...]:
     idle |= dict(_in_any(plan))
     if plan and options.nuisance == Kind.NESTED:
         idle["nuisance"] = "a law that is fitted under the constraints cannot test them"
+    if options.unsupported == "raise":
+        idle["unsupported"] = "a comparison that needs an empty cell is left out, with a note"
     return _notices(options, idle)
 
 

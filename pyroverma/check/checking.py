@@ -1,7 +1,7 @@
 """The checks of one analysis, gathered."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pyroverma.ask.question import Question
 from pyroverma.check import following, precision, support
@@ -30,6 +30,9 @@ class Findings:
     arms: ArmRows
     notes: tuple[str, ...]
     notices: tuple[Notice, ...]
+
+    def warning_of(self, more: tuple[Notice, ...]) -> "Findings":
+        return replace(self, notices=(*self.notices, *more))
 
 
 def check(

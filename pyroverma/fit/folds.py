@@ -15,7 +15,7 @@ from pyroverma.units import Units
 
 # Each fold is a fit of its own. Few units need many folds, to learn from most of them, and many
 # units need few. Averaging over splits takes the seed's noise out of a small table's estimate.
-_MOST_FOLDS, _UNITS_LEARNT_FROM = 5, 20_000
+_UNITS_LEARNT_FROM = 20_000
 _MOST_SPLITS, _VALUES_WORTH_REPEATING = 2, 50_000
 
 
@@ -42,8 +42,7 @@ class Folds:
         unit = unit if clustered else _copies(records, columns)
         units = Units.of(len(records), cluster=unit, strata=strata)
         size = units.count
-        usual = int(np.clip(1 + _UNITS_LEARNT_FROM // size, 2, _MOST_FOLDS))
-        count = options.changed().get("folds", usual)
+        count = options.folds or int(np.clip(1 + _UNITS_LEARNT_FROM // size, 2, options.fold_count))
         if size < 2 * count:
             raise DataError(
                 f"{size} {'clusters' if clustered else 'rows'} are too few for {count} folds. Use "

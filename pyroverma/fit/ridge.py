@@ -16,6 +16,9 @@ from pyroverma.fit.terms import Family, Term
 
 _MOST_STEPS = 50
 _LINK_PENALTY, _START_PENALTY = 0.25, 10.0
+# The marginal likelihood keeps a term whose χ² is over 1. A chance term in a probability becomes a
+# wild weight, so there a line needs 2, as by Akaike's criterion, and any other term 4.
+_LINE_EVIDENCE, _OTHER_EVIDENCE = 2.0, 4.0
 BLOCK = 4096  # rows of a design matrix that are built or weighted at once
 
 
@@ -157,7 +160,10 @@ class Ridge:
         typical = _medians((size + 1e-9) / (freedom + 1e-4), self.family)
         share = 0.25 * np.minimum(freedom, 1) + 1e-3
         found = ((freedom + share) / (size + share * typical)).clip(1e-4, 1e3 * self.weight.sum())
-        self.penalty = np.where(self.family == Family.LINK, np.minimum(found, _LINK_PENALTY), found)
+        held = np.minimum(found, _LINK_PENALTY)
+        if self.logit:
+            found *= np.where(self.family == Family.MAIN, _LINE_EVIDENCE, _OTHER_EVIDENCE)
+        self.penalty = np.where(self.family == Family.LINK, held, found)
 
     def converge(self) -> None:
         """Fit the coefficients at the present penalties."""

@@ -119,15 +119,15 @@ def risk_sets(cohort: Cohort, completed: Completed, roles: Roles, options: Optio
     person = _members(completed.people, sampling)
     sampling = {name: values[person] for name, values in sampling.items() if name != "counts"}
     units = Units.of(len(person), **sampling)
-    if units.count < options.folds:
+    if units.count < options.fold_count:
         raise DataError(
             f"{units.count} {'clusters' if units.clustered else 'people'} are too few for "
-            f"{options.folds} folds."
+            f"{options.fold_count} folds."
         )
     first = next((completed.variables[name] for name in roles.treated), None)
     # A variable's first rows are the first visit's, one for each person.
     arm = first.values[person] if first and first.column.discrete else None
-    fold = units.folds(options.folds, options.seed, arm)
+    fold = units.folds(options.fold_count, options.seed, arm)
     order = np.argsort(fold, kind="stable")
     person, fold, weight = person[order], fold[order], units.weight[order]
     of_row = np.bincount(person, weight, cohort.n)[cohort.person] * completed.rows
@@ -143,7 +143,7 @@ def risk_sets(cohort: Cohort, completed: Completed, roles: Roles, options: Optio
         rows = row[person[who]]
         if not seen[rows].any():
             break
-        edges = np.searchsorted(fold[who], np.arange(options.folds + 1))
+        edges = np.searchsorted(fold[who], np.arange(options.fold_count + 1))
         visits.append(
             Visit(who, rows, edges, weight[who], completed.ending[rows], followed[rows], seen[rows])
         )

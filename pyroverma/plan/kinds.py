@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 from pyroverma.errors import DataError, listing
 from pyroverma.read.dataset import Dataset
+from pyroverma.read.sampled import effective_size
 from pyroverma.read.schema import Column
 
 SMALL_TABLE = 64  # cells: in a larger table, some are empty by chance alone
-_FEWEST_ROWS_FOR_ML, _FEWEST_CLUSTERS_FOR_ML = 50, 10  # fewer leave a fold nothing to learn from
+_FEWEST_FOR_ML, _FEWEST_UNITS_FOR_ML = 50, 10  # fewer leave a fold nothing to learn from
 COUNT_LEVELS = 5  # a column with so many levels may well be a count or a score
 _ROWS_PER_CELL, _ROWS_PER_RARE_CELL = 2, 10
 
@@ -75,7 +76,18 @@ def choose(
         ):
             return Choice(Kind.SATURATED, "the columns are discrete")
         reason = f"{cells:,} cells are too many for the data"
-    people = min(data.n, data.rows) if data.fractional else data.n
-    if people < _FEWEST_ROWS_FOR_ML or data.units.count < _FEWEST_CLUSTERS_FOR_ML:
-        return Choice(Kind.GLM, f"{reason}, and there are too few rows or clusters for ml")
+    if lacking := _too_few([c for c in inputs if c.discrete and c not in covariates], data):
+        return Choice(Kind.GLM, f"{reason}, and {lacking} for ml")
     return Choice(Kind.ML, reason)
+
+
+def _too_few(classified: Sequence[Column], data: Dataset) -> str:
+    """What a learner would lack. A column that is set by cluster has one lesson in each."""
+    people = min(data.n, data.rows) if data.fractional else data.n
+    if people < _FEWEST_FOR_ML or data.units.count < _FEWEST_UNITS_FOR_ML:
+        return "there are too few rows or clusters"
+    if data.units.clustered and data.units.count < _FEWEST_FOR_ML:
+        for column in classified:
+            if effective_size(data.parts, column, data.units) < _FEWEST_FOR_ML:
+                return f"{column.name} varies mostly between clusters, which are too few"
+    return ""

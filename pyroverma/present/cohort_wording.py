@@ -59,7 +59,9 @@ def models(options: Options) -> str:
     kind = "glm" if is_parametric(options.nuisance) and not options.models else "ml"
     theirs = [f"{v}: {type(m).__name__}" for v, m in options.models.items() if hasattr(m, "fit")]
     how = "penalised regressions with curves and products" if kind == "ml" else "linear terms"
-    return f"{kind} ({'; '.join([f'{how}, pooled over visits', *theirs])}; {options.folds} folds)"
+    return (
+        f"{kind} ({'; '.join([f'{how}, pooled over visits', *theirs])}; {options.fold_count} folds)"
+    )
 
 
 def inference(options: Options, is_risk: bool) -> str:

@@ -127,13 +127,12 @@ def _resampled(
     estimates, linear = (
         (v - v.mean(0)) * factor.sqrt()[:, None, None] for v in (estimates, linear)
     )
-    target = found.mixture.covariance(found.wald())[0].diagonal(dim1=1, dim2=2)
+    target = found.mixture.covariance(found.wald())[0]
     if math.isinf(units.df) and data.n > 2:  # with clusters or strata, Wald's has this already
         target = target * data.n / (data.n - 1)
-    deviations = _calibrated(estimates, linear, target, even or units.listed > 0)
-    covariance = torch.einsum("ble,blf->lef", deviations, deviations)
+    covariance = _calibrated(estimates, linear, target, even or units.listed > 0)
     df = (
-        torch.full_like(target, math.inf)
+        torch.full(target.shape[:2], math.inf)
         if isinstance(found, RegressionEstimators)
         else found.welch()
     )
@@ -144,16 +143,18 @@ def _resampled(
 
 
 def _calibrated(estimates: Tensor, linear: Tensor, target: Tensor, even: bool) -> Tensor:
-    """The resamples' deviations, without the noise of having drawn these resamples and no others.
+    """The resamples' covariance, without the noise of having drawn these resamples and no others.
 
-    `linear` is what the influence function alone predicts for them. Its sum of squares should be
-    `target`, so that part is rescaled; what refitting adds is kept as it is. With uneven weights
-    the groups are no fair split of the units, and the whole deviation is rescaled.
+    `linear`, (resample, label, estimand), is what the influence function alone predicts for their
+    deviations. That part has the known covariance `target`; what refitting adds is kept as it is.
+    With uneven weights the groups are no fair split of the units, and only the ratio is kept.
     """
     squares = linear.square().sum(0)
     usable = squares > 1e-24
-    ratio = torch.where(usable, target.clamp_min(0) / squares, 1.0).sqrt()
-    if not even:
-        return estimates * ratio
-    slope = torch.where(usable, (estimates * linear).sum(0) / squares, 0.0)
-    return estimates + slope * (ratio - 1) * linear
+    if even:
+        slope = torch.where(usable, (estimates * linear).sum(0) / squares, 0.0)
+        rest = estimates - slope * linear
+    else:
+        slope = torch.where(usable, estimates.square().sum(0) / squares, 0.0).sqrt()
+        rest = estimates * ~usable
+    return slope[:, :, None] * target * slope[:, None] + torch.einsum("ble,blf->lef", rest, rest)

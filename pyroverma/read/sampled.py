@@ -95,6 +95,20 @@ def identify(
     return list(map(task, parts)), units.checked(options.cluster or "")
 
 
+def effective_size(parts: Sequence[Any], column: Column, units: Units) -> float:
+    """How many independent rows would say as much of a discrete column's shares."""
+    counts = sum(each(parts, partial(_by_cluster, column=column, clusters=units.listed)))
+    share = counts.sum(0) / counts.sum()
+    variance = np.square(counts - counts.sum(1, keepdims=True) * share).sum() / counts.sum() ** 2
+    return float(share @ (1 - share) / variance) if variance else np.inf
+
+
+def _by_cluster(rows: Rows, column: Column, clusters: int) -> np.ndarray:
+    assert rows.cluster is not None
+    cell = rows.cluster.astype(np.int64) * column.size + rows.columns[column.name]
+    return np.bincount(cell, rows.weight, clusters * column.size).reshape(clusters, -1)
+
+
 def _keys(rows: Rows, options: Options) -> np.ndarray:
     """Each row's stratum and cluster as one complex number, which sorts by the first."""
     cluster = rows.columns[options.cluster] if options.cluster else 0

@@ -134,7 +134,7 @@ def _regression_sums(
     )
 
 
-def _sequences(found: RegressionEstimators, label: int, bounds: Bounds, tilt: Tensor) -> Targeted:
+def _regressions(found: RegressionEstimators, label: int, bounds: Bounds, tilt: Tensor) -> Targeted:
     count, first = found.design.primary, found.outputs.targets
     task = partial(
         _regression_sums,
@@ -156,7 +156,7 @@ def target(found: TableEstimators | RegressionEstimators, label: int, bounds: Bo
     if isinstance(found, TableEstimators):
         evaluate = partial(_tables, found, label, bounds)
     else:
-        evaluate = partial(_sequences, found, label, bounds)
+        evaluate = partial(_regressions, found, label, bounds)
     best = least_squares(
         lambda tilt: evaluate(torch.tensor(tilt)).residual.numpy(),
         np.zeros(found.design.primary),

@@ -178,3 +178,13 @@ def test_mediators_that_do_not_overlap_are_noticed():
     data = {"A": a, "M": m, "Y": m + rng.normal(size=1000)}
     with pytest.warns(pv.PositivityWarning, match="weights of M"):
         pv.estimate("A -> M -> Y; A <-> Y", data, "A", "Y", nuisance="glm", inference="wald")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_arms_covariance_does_not_depend_on_the_jackknifes_groups(seed):
+    rng, a = np.random.default_rng(seed), np.arange(10_000) % 2
+    data = pd.DataFrame({"A": a, "Y": rng.binomial(1, 0.2 + 0.1 * a)})
+    risk = data.groupby("A").Y.mean()
+    expected = risk[1] / risk[0] * ((1 - risk) / risk / 5000).sum() ** 0.5
+    found = pv.estimate("A -> Y", data, "A", "Y", scale="ratio", inference="jackknife")
+    assert found.se == pytest.approx(expected, rel=0.005)
