@@ -50,7 +50,7 @@ def command(folder):
     policies.write_text(POLICY_FILE)
     flags = ["--graph", GRAPH, "--visits", "2", "--outcome", "Y", "--policies", policies]
     done = CliRunner().invoke(
-        app, list(map(str, ["estimate", data, *flags, "--json", "--table", table]))
+        app, list(map(str, ["estimate", data, *flags, "--json", "--export", table]))
     )
     assert done.exit_code == 0, done.output
     return {"json": json.loads(done.stdout), "csv": pd.read_csv(table).fillna("").to_dict("list")}
