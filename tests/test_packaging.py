@@ -1,5 +1,6 @@
 """Installing the package, outside the checkout. The dependencies are borrowed from here."""
 
+import shlex
 import shutil
 import subprocess
 import sys
@@ -62,7 +63,9 @@ def test_an_installed_copy_runs(tmp_path, route):
     assert "Y ⫫ Z | A after fixing Z" in shown
     code = "import pyroverma as pv; print(pv.load_model('napkin').fn.__code__.co_filename)"
     assert str(site) in run(env / "bin/python", "-c", code, cwd=tmp_path)
-    assert (site / "pyroverma/present/report.html").exists()
+    assert (site / "pyroverma/present/report_page.html").exists()
     assert (site / "pyroverma/py.typed").exists()
-    example = (ROOT / "README.md").read_text().split("```python")[1].split("```")[0]
-    assert "times as many people" in run(env / "bin/python", "-c", example, cwd=tmp_path)
+    commands = (ROOT / "README.md").read_text().split("```sh")[1].split("```")[0]
+    for line in commands.replace("\\\n", " ").strip().splitlines():
+        run(env / "bin/pyroverma", *shlex.split(line)[1:], cwd=tmp_path)
+    assert "Risk curves" in (tmp_path / "report.html").read_text()

@@ -45,7 +45,7 @@ class Adjusted:
         tables = (p[vertex].table(grid) if vertex in p else kept for p in estimands.policies)
         chances = torch.stack([table[0].expand(len(records), -1) for table in tables], 1)
         if among := estimands.among:
-            return chances * (own[0] == among.level)[:, None, None]
+            return chances * torch.as_tensor(own[0] == among.level)[:, None, None]
         return chances
 
     @cached_property

@@ -113,7 +113,7 @@ def shortened(pairs: Sequence[Pair], graph: ADMG) -> tuple[str, ...]:
     found: dict[str, None] = {}
     for pair in pairs:
         own = Edge(*pair)
-        for edge in (Edge(*map(_timed, pair)), Edge(_timed(own.tail), own.head)):
+        for edge in (Edge(_timed(own.tail), head) for head in (_timed(own.head), own.head)):
             meant = _meant(edge, graph)
             if pair in meant and len(meant) > 1 and meant <= set(pairs):
                 own = edge

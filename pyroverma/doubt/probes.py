@@ -40,7 +40,8 @@ _NOTHING = 1e-9
 _STEP = 0.05  # of a continuous outcome, in standard deviations
 
 
-class Cause(NamedTuple):
+@dataclass(frozen=True)
+class Cause:
     """What a constant multiplies: one `level` of a column, or else its value from the mean."""
 
     vertex: str
@@ -323,7 +324,9 @@ def _outside_model(found: TableEstimators, stage: Stage, causes: Sequence[Cause]
     directions, penalty = identity[design.entry == 1], None
     saturated = found.fitted.saturated
     steady = saturated is not None and design.prior > 0
-    spread = covariance(linear, saturated.noise(design.prior)) if steady else stage.covariance
+    spread = stage.covariance
+    if saturated is not None and steady:
+        spread = covariance(linear, saturated.noise(design.prior))
     if not design.spans_index:
         differences = mixing.equal(design, len(identity), None)[1].flatten(0, 1)
         directions = torch.cat([directions, differences])

@@ -158,8 +158,8 @@ def draw_template(
     for i, (colour, text) in enumerate(keys):
         said = literal(text[0].upper() + text[1:] + ".")
         axes.text(-width, bottom - 0.2 * (i + 1), said, color=colour, size=9)
-    for text in axes.texts:
-        text.set_fontsize(text.get_fontsize() * shrunk)
+    for label in axes.texts:
+        label.set_fontsize(label.get_fontproperties().get_size() * shrunk)
     return figure
 
 

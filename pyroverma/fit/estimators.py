@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from sklearn.utils.validation import has_fit_parameter
 from pyroverma.errors import DataError, OptionError
 from pyroverma.fit.smooth import Smooth
 
-Matrix = np.ndarray | pd.DataFrame
+Matrix: TypeAlias = np.ndarray | pd.DataFrame
 _MOST_REPEATED_ROWS = 2_000_000
 
 

@@ -49,7 +49,8 @@ class Ridge:
     ) -> None:
         self.logit, self.terms = logit, list[Term]()
         self.member, self.family = np.empty(0, np.int64), np.empty(0, np.int64)
-        self.penalty = self.freedom = self.shares = np.empty(0)  # for each term
+        self.freedom: np.ndarray = np.empty(0)  # for each term, as are the next two
+        self.penalty = self.shares = np.empty(0)
         self.beta = np.zeros((1, len(y)))  # (function, output)
         if logit:
             self.beta += special.logit((weight @ y[0] + 0.5) / (weight.sum() + 1))

@@ -100,7 +100,7 @@ class Smooth(BaseEstimator):
         some: Any = slice(None)
         if len(x) > _TUNING_ROWS:
             some = np.sort(np.random.default_rng(0).permutation(len(x))[:_TUNING_ROWS])
-        pool = Pool(self.inputs or [Input()] * len(x.values), x.take(some).values)
+        pool = Pool(self.inputs or [Input()] * len(x.values), x.take(some).values, logit)
         clustering = Clustering.of(None if groups is None else groups[some], weight[some])
         ridge = Ridge(logit, y[:, some], weight[some], clustering)
         effects = _choose_terms(ridge, pool) if pool.mains else {}
@@ -169,7 +169,7 @@ def _choose_terms(ridge: Ridge, pool: Pool) -> dict[int, float]:
     ridge.extend(pool.mains, pool.matrix(pool.mains))
     ridge.tune(2)
     if clustering.others:
-        clustering.learn(ridge.working()[0], 1 + ridge.freedom @ ridge.shares)
+        clustering.learn(ridge.working()[0], 1 + float(ridge.freedom @ ridge.shares))
         ridge.tune(2)
     effects, rows = search.column_effects(pool, clustering), len(ridge.weight)
     if logit:  # a rare outcome has only as much to teach as it has cases

@@ -111,10 +111,12 @@ def evaluate(
 class Pool:
     """What the terms are drawn from, with knots from the rows in `values` and from no others.
 
-    `plain` pieces and `shapes` have one function each.
+    `plain` pieces and `shapes` have one function each. For a `logit`, no line is followed into a
+    long tail, where one row would get wild odds.
     """
 
-    def __init__(self, inputs: Sequence[Input], values: Values) -> None:
+    def __init__(self, inputs: Sequence[Input], values: Values, logit: bool = False) -> None:
+        self.logit = logit
         self.values, self.done = values, dict[Piece, np.ndarray]()
         self.mains, self.curves = list[Term](), dict[int, list[Term]]()
         self.plain, self.shapes, self.tame = list[Piece](), list[Piece](), dict[int, Piece]()
@@ -160,7 +162,11 @@ class Pool:
             return
         q = np.interp(_RANKS * (len(x) - 1), np.arange(len(x)), x)
         reach = (high - low) / 2  # beyond which a line is no longer followed
-        self.mains.append(Term((self.piece(j, Shape.LINE, [low - reach, high + reach]),), family))
+        span = np.array([low - reach, high + reach])
+        if self.logit:  # as far as a normal column with these deciles goes: nearly four deviations
+            deciles, median = q[[3, 7]], q[5]
+            span = np.where(deciles == median, span, median + 3 * (deciles - median))
+        self.mains.append(Term((self.piece(j, Shape.LINE, span),), family))
         self.tame[j] = self.piece(j, Shape.LINE, (q[1], q[-2]) if q[1] < q[-2] else (low, high))
         square = self.piece(j, Shape.SQUARE, [q[0], q[-1], x.sum() / len(x)])
         tied = q[:, None] == q

@@ -116,7 +116,7 @@ def estimands_of(question: Question, simple: Simplified, outcome: str) -> Estima
     staying = _at_levels(dict.fromkeys(simple.losses, 0), table)
     selections = _at_levels(options.among or {}, table)
     among, selected = next(iter(selections.values()), None), tuple((v, ()) for v in selections)
-    terms, owners = [], []
+    terms, owners = list[Term](), list[int]()
     for i, policy in enumerate(own | staying for own in policies):
         shape = Intervention.of({a: one.rule for a, one in policy.items()}, outcome)
         whole = Term(replace(shape, selections=selected).within(graph.position), policy, selections)

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -248,15 +249,12 @@ class _Reader:
     def protocol(self, given: dict[str, Any]) -> Any:
         if "start_when" in given:
             when = Condition.parse(given["start_when"], self.where, self.tally)
-            make, arguments = (
-                start_when,
-                [Rule(when.reads, when, when.words), given.get("grace", 0)],
-            )
+            make = partial(start_when, Rule(when.reads, when, when.words), given.get("grace", 0))
         else:
             gaps = given["every"]
-            make, arguments = every, gaps if isinstance(gaps, list) and len(gaps) == 2 else [gaps]
+            make = partial(every, *gaps if isinstance(gaps, list) and len(gaps) == 2 else [gaps])
         try:
-            return make(*arguments)
+            return make()
         except OptionError as error:
             raise OptionError(f"For {self.where}: {error}") from None
 

@@ -97,7 +97,7 @@ def identify(
 
 def effective_size(parts: Sequence[Any], column: Column, units: Units) -> float:
     """How many independent rows would say as much of a discrete column's shares."""
-    counts = sum(each(parts, partial(_by_cluster, column=column, clusters=units.listed)))
+    counts: Any = sum(each(parts, partial(_by_cluster, column=column, clusters=units.listed)))
     share = counts.sum(0) / counts.sum()
     variance = np.square(counts - counts.sum(1, keepdims=True) * share).sum() / counts.sum() ** 2
     return float(share @ (1 - share) / variance) if variance else np.inf

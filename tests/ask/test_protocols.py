@@ -11,6 +11,7 @@ import pyroverma as pv
 from pyroverma.ask import rules
 from pyroverma.ask.policies import Arm
 from pyroverma.ask.protocols import in_words, setting_at, unrolled
+from pyroverma.present.labels import Labels
 
 NUMBERS = [0, 6, 12, 18, 24, 30, 36, 42]
 RANDOM = np.random.default_rng(0)
@@ -103,7 +104,7 @@ def test_a_start_by_chance_and_an_empty_result():
 def test_an_arm_takes_templates_and_single_visits():
     arm = Arm.of({"drug[3]": 0, "drug[ t ]": 1, "test[t]": pv.every(2)}, ("test[t]", "drug[t]"))
     assert list(arm.policy) == ["test[t]", "drug[t]", "drug3"]
-    assert in_words(arm.policy, str.title) == (
+    assert in_words(arm.policy, Labels.of({"test": "Test", "drug": "Drug"})) == (
         "Test: given at the first visit and then every 2 visits, and at no other. "
         "Drug: 1 at every visit. Drug at visit 3, instead: 0."
     )

@@ -96,8 +96,9 @@ def test_uptake_that_needs_an_offer(options):
 
 def test_counts_and_the_bootstrap_do_not_move_the_answer():
     data = with_steps(600, 5, 0)
-    plain, many = adjusted(data), adjusted(data.assign(k=1000), counts="k")
-    assert many.estimate == pytest.approx(plain.estimate, abs=0.1 * plain.se)
+    plain, counted = adjusted(data), data.assign(k=1 + data.index % 5)
+    many, repeated = adjusted(counted, counts="k"), adjusted(data.loc[data.index.repeat(counted.k)])
+    assert many.estimate == pytest.approx(repeated.estimate, abs=0.1 * repeated.se)
     assert adjusted(data, inference="bootstrap", resamples=40).se == pytest.approx(
         plain.se, rel=0.25
     )

@@ -91,12 +91,16 @@ def test_late_visits_never_move_early_ones(table, registry, tested, clinic, visi
     assert early.ci() == pytest.approx(clinic.at(visits).ci(), abs=1e-9)
 
 
-def test_where_the_data_run_out_the_interval_is_wide(table):
-    call = {"data": cohort_of(table), "treatment": "drug[t]", "covariates": STATE}
+def test_where_the_data_run_out_the_interval_is_wide():
+    call = {
+        "data": cohort_of(reference.registry(4000, 24, 0)),
+        "treatment": "drug[t]",
+        "covariates": STATE,
+    }
     with pytest.warns(pv.PositivityWarning, match=r"“if high” from visit \d+"):
         found = pv.estimate(**call, policies={"if high": REGISTRY_POLICIES["if high"]})["if high"]
-    truth = reference.registry(200_000, 12, 1, reference.REGISTRY_POLICIES["if high"])
-    low, high = found.at(12).ci()
+    truth = reference.registry(200_000, 24, 1, reference.REGISTRY_POLICIES["if high"])
+    low, high = found.at(24).ci()
     assert low < truth[-1] < high and high - low > 0.15
     assert np.ptp(found.at(2).ci()) < 0.04
     with pytest.raises(pv.DataError, match="from visit"):

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -22,7 +23,9 @@ ARGUMENTS = {
 @pytest.fixture(scope="module")
 def found():
     policies = {name: protocol(**arguments) for name, arguments in ARGUMENTS.items()}
-    return pv.estimate(CLINIC, cohort_of(designs.clinic(20_000, 4, 0)), BOTH, policies=policies)
+    cohort = cohort_of(designs.clinic(20_000, 4, 0))
+    with warnings.catch_warnings(action="ignore", category=pv.PositivityWarning):
+        return pv.estimate(CLINIC, cohort, BOTH, policies=policies)
 
 
 @pytest.mark.parametrize("name", ARGUMENTS)

@@ -88,6 +88,5 @@ def test_schedules_of_monitoring_gain_on_the_g_formula():
     """
     start = pv.start_when(pv.Rule("highA1c[t]", lambda d: d["highA1c[t]"] == 1))
     policies = {k: {"TI[t]": start, "N[t]": pv.every(k)} for k in (3, 4)}
-    assert all(
-        e.efficiency > 10 for e in pv.estimate(graph, cohort, policies=policies).at(15).values()
-    )
+    for e in pv.estimate(graph, cohort, policies=policies).at(15).values():
+        assert e.g_formula.se > 2.5 * e.se and e.efficiency > 2.5**2

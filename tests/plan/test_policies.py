@@ -174,7 +174,8 @@ def test_visits_in_graph_text():
     graph = pv.ADMG.parse(text + "; A[<t] -> R[t]; U [latent]; U -> {R[t], Y}", visits=3)
     assert graph == pv.ADMG.parse(design.design(3)["graph"])
     assert graph == pv.load_model("test_and_treat", visits=3).admg
-    at = {t.get_text(): t.get_position()[0] for t in graph.plot().axes[0].texts}
+    two = pv.ADMG.parse(text, visits=2)
+    at = {t.get_text(): t.get_position()[0] for t in two.plot().axes[0].texts}
     assert max(at[f"{v}1"] for v in "TRA") < min(at[f"{v}2"] for v in "TRA") < at["Y"]
     assert "π(A2 | R2)" in str(graph.identify({"A2": pv.Rule("R2", len)}, "Y"))
 

@@ -49,6 +49,7 @@ def command(folder):
     tested().to_csv(data, index=False)
     policies.write_text(POLICY_FILE)
     flags = ["--graph", GRAPH, "--visits", "2", "--outcome", "Y", "--policies", policies]
+    flags += ["--inference", "wald"]
     done = CliRunner().invoke(
         app, list(map(str, ["estimate", data, *flags, "--json", "--export", table]))
     )

@@ -16,6 +16,7 @@ def run(case, frame=None, call=pv.estimate, **options):
     return call(case["graph"], frame, case["treatment"], case["outcome"], counts="p", **options)
 
 
+@pytest.mark.filterwarnings("ignore:basis= does not apply")
 @pytest.mark.parametrize("case", IDENTIFIED, ids=lambda c: c["name"])
 def test_the_cramer_rao_bound_is_reached(case):
     frame = case_frame(case)
