@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
-INSTALL := $(BIN)/pip install --quiet -c constraints.txt
+INSTALL := $(BIN)/pip install --quiet --no-compile -c constraints.txt
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 PYTEST := pytest -q -n 2 --dist loadfile
 MONTE_CARLO := visits units doubt planning bundled coverage continuous ordinary policies cohorts goodness

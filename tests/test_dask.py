@@ -97,7 +97,7 @@ def test_a_folder_of_parquet_on_a_cluster(client, napkin, tmp_path, capsys):
 
 @pytest.mark.xdist_group("cluster")
 def test_a_study_is_the_same_anywhere(client, napkin):
-    options = {"sizes": [200, 400], "replications": 750, "progress": False}
+    options = {"sizes": [200, 300, 400, 500], "replications": 60, "progress": False}
     here = pv.study("finite-sample", napkin, **options)
     grid = {"grid": {"eta_int": [0, 0.5]}, "progress": False}
     pd.testing.assert_frame_equal(

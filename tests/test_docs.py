@@ -1,13 +1,16 @@
 """Every code block in the README and the docs, and every tutorial."""
 
+import ast
 import re
 import shlex
 from dataclasses import fields
 from pathlib import Path
 
+import nbformat
 import pytest
 
 import pyroverma as pv
+from benchmarks import framingham as framingham_benchmark
 from pyroverma.ask.options import Options
 from pyroverma.cli import main
 from tests.notebooks import NOTEBOOKS, execute
@@ -48,8 +51,24 @@ def test_the_reference_names_everything_public():
     assert [f.name for f in fields(Options) if f"`{f.name}=" not in text] == []
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
-def test_tutorial(path, tmp_path):
+@pytest.mark.filterwarnings("default::pyroverma.errors.PyrovermaWarning")
+@pytest.mark.parametrize("path", NOTEBOOKS[1:], ids=lambda p: p.stem)
+def test_tutorial(path, tmp_path, monkeypatch):
+    """In this process, which spares each the start of a kernel."""
     if "framingham" in path.stem:
+        monkeypatch.setenv("FRAMINGHAM_CSV", str(framingham_benchmark.PATH.resolve()))
         framingham()
-    assert any(cell.get("outputs") for cell in execute(path, tmp_path).cells)
+    monkeypatch.chdir(tmp_path)
+    namespace, shown = {"__name__": "__main__"}, []
+    for cell in (c for c in nbformat.read(path, 4).cells if c.cell_type == "code"):
+        code = ast.parse(cell.source)
+        last = code.body.pop() if isinstance(code.body[-1], ast.Expr) else None
+        exec(compile(code, str(path), "exec"), namespace)
+        if last:
+            value = eval(compile(ast.Expression(last.value), str(path), "eval"), namespace)
+            shown.append(getattr(value, "_repr_html_", value.__repr__)())
+    assert any(shown)
+
+
+def test_a_tutorial_in_a_kernel(tmp_path):
+    assert any(cell.get("outputs") for cell in execute(NOTEBOOKS[0], tmp_path).cells)

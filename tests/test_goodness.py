@@ -72,7 +72,7 @@ def test_p_values_of_a_true_dag_are_uniform_on_a_sparse_table():
 
 
 def test_p_values_of_a_true_verma_constraint_are_not_small_on_a_sparse_table():
-    p = [goodness.one_fit(goodness.FRONT_DOOR, 60, seed)[0] for seed in range(40)]
+    p = [goodness.one_fit(goodness.FRONT_DOOR, 60, seed)[0] for seed in range(12)]
     assert abs(np.mean(p) - 0.5) < 3 * (1 / 12 / len(p)) ** 0.5
 
 

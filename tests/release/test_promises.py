@@ -53,7 +53,7 @@ def assert_holds(now, then):
     elif isinstance(then, str):
         assert isinstance(now, str)
     else:
-        assert now == pytest.approx(then, rel=1e-6)
+        assert now == (then if then is None else pytest.approx(then, rel=1e-6))
 
 
 def test_json_keeps_its_keys_and_values():
