@@ -26,6 +26,7 @@ from pyroverma.read import policy_file, subgroups
 from pyroverma.read.frames import Data, as_frame
 from pyroverma.read.table import Table, read
 from pyroverma.solve.solving import solve, test_constraints
+from pyroverma.solve.statistics import SPARSE
 
 
 @torch.inference_mode(False)
@@ -100,6 +101,8 @@ def check_table(
     if planned is None:
         return Checks((), 0.0, 0, True, table.data.notes)
     statistics = test_constraints(planned, fit(planned, table.data), table.data)
+    if SPARSE in statistics.notes:
+        warn(SPARSE)
     effects = (
         [Intervention.of(dict.fromkeys(treatments), outcome)] if treatments and outcome else []
     )

@@ -39,6 +39,7 @@ def test_page(page, tmp_path, monkeypatch):
             with pytest.raises(SystemExit) as stopped:
                 main(arguments)
             assert (program, stopped.value.code) == ("pyroverma", 0), line
+    assert not re.search(r"^(<{7}|>{7})", text, re.M)
     for link in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / link).exists(), link
 

@@ -126,3 +126,12 @@ def test_the_fit_as_a_nuisance_is_near_the_bound(continuous):
     assert found.se**2 * found.n == pytest.approx(case["policies"][0]["bound"], rel=0.3)
     assert found.estimate == pytest.approx(case["policies"][0]["value"], abs=3 * found.se)
     assert found.checks.statistic > found.checks.df / 3  # the rows were tested, and not the fit
+
+
+@pytest.mark.parametrize("name", [goodness.TEST_AND_TREAT, goodness.DAG, goodness.FRONT_DOOR])
+def test_check_constraints_says_when_a_table_is_too_sparse(name):
+    graph, law = goodness.design(name)
+    with pytest.warns(pv.PyrovermaWarning, match="too sparse"):
+        found = pv.check_constraints(graph, goodness.policies.sample(law, len(law), 0))
+    assert "too sparse" in found.headline()
+    assert "sparse" not in str(pv.check_constraints(graph, goodness.policies.sample(law, 5000, 0)))

@@ -90,6 +90,7 @@ class Checks:
         if not self.df:
             return "none could be tested" if self.checks else "none to test"
         verdict = "REJECTED by the data" if self.rejected else "not clearly rejected"
+        verdict += ", on a table too sparse to test" * (statistics.SPARSE in self.notes)
         return f"{verdict} (χ² = {self.statistic:.1f} on {self.df} df, p = {self.p_value:.2g})"
 
     def complaints(self) -> list[str]:

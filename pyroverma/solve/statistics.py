@@ -33,6 +33,11 @@ Blocks = Mapping[str, tuple[Column, ...]]
 CLEAR_REJECTION = 0.001
 _PRIOR = 1.0  # one row of the pooled variance, so that a cell of one row has a variance at all
 _PRIOR_PAIRS = 2.0
+_ROWS_PER_CELL = 5  # Cochran's rule for the χ² law
+SPARSE = (
+    f"The table is too sparse for a reliable test, with under {_ROWS_PER_CELL} rows to a cell. A "
+    "true graph may be rejected several times as often as the p-values say."
+)
 _LEAST_ROWS = 40  # in a sparse table, a contrast that rests on fewer is far from normal
 
 
@@ -136,9 +141,17 @@ def of_tables(
     """`nested` says that the tables obey the constraints, so that the rows must speak."""
     design, factors = scorer.design, scorer.design.factorisation
     kernels, joint, kernel_notes = _test_kernels(scorer, sums, source.units, data.n, order, nested)
-    ordinary, ordinary_notes = _test_ordinary(scorer, source, data, blocks, order)
+    ordinary, coarse = _test_ordinary(scorer, source, data, blocks, order)
     results = dict.fromkeys(design.left_out, (0.0, 0)) | kernels | ordinary
-    notes = [f"Not tested: {what}." for what in factors.left_out] + kernel_notes + ordinary_notes
+    notes = [f"Not tested: {what}." for what in factors.left_out] + kernel_notes
+    if coarse:
+        names = listing(c.vertex for c in coarse)
+        notes.append(f"The independences of {names} were tested by main effects only.")
+    # Against the nested law, thin comparisons were left out.
+    by_cell = (c for c, (_, df) in (ordinary | ({} if nested else kernels)).items() if df)
+    cells = max((_cells(c, c in coarse, blocks) for c in by_cell), default=0)
+    if data.n < _ROWS_PER_CELL * cells and not data.fractional:
+        notes.append(SPARSE)
     if design.left_out:
         skipped = listing((factors.statements[c] for c in design.left_out), 3, "; ")
         notes.append(f"Too large to test: {skipped}.")
@@ -154,6 +167,11 @@ def of_tables(
     complete = factors.complete and not factors.left_out and all(t.statistic[1] for t in tests)
     statistic, df = map(sum, zip(*parts))
     return Statistics(tuple(tests), (statistic, df), complete, tuple(notes))
+
+
+def _cells(tested: Invariance, coarse: bool, blocks: Blocks) -> int:
+    vertices = {tested.vertex, *tested.given, *(() if coarse else tested.ignored)}
+    return math.prod(c.size for v in vertices for c in blocks.get(v, ()) if c.discrete)
 
 
 def _test_kernels(
@@ -195,8 +213,10 @@ def _test_ordinary(
     data: Dataset,
     blocks: Blocks,
     order: int,
-) -> tuple[dict[Invariance, Statistic], list[str]]:
-    """The independences that are built into the tables, of vertices that vary."""
+) -> tuple[dict[Invariance, Statistic], list[Invariance]]:
+    """The independences that are built into the tables, of vertices that vary; and those of them
+    that were tested by main effects only.
+    """
     factors, layout, basis = scorer.design.factorisation, scorer.design.layout, scorer.design.basis
     saturated, probes = isinstance(scorer.nuisance, Saturated), {}
     for c in factors.invariances:
@@ -215,10 +235,7 @@ def _test_ordinary(
         live = spread.diagonal() > 1e-9 * min(data.n, 1.0)
         directions = torch.eye(len(score), dtype=torch.float64)[live]
         found[c] = _test(score, spread, directions, None, source.units)
-    coarse = listing(p.vertex for p in probes.values() if p.crossed is None)
-    return found, [f"The independences of {coarse} were tested by main effects only."] * bool(
-        coarse
-    )
+    return found, [c for c, probe in probes.items() if probe.crossed is None]
 
 
 def _test_index(scorer: TableScorer, sums: Sums, units: Units) -> Statistic:
