@@ -29,13 +29,16 @@ def draw_sensitivity(
     if tipping_point and tipping_point <= table.doubt.max():
         label = f"tipping point, {tipping_point:.2g}"
         axes.axvline(tipping_point, color=RED, linestyle="--", linewidth=1, label=label)
-    for name, size in marks.items():
-        if size <= table.doubt.max():
+    most, start = table.doubt.max(), 0.0
+    for name, size in sorted(marks.items(), key=lambda mark: mark[1]):
+        if size <= most:
             axes.axvline(size, color=GREY, linewidth=0.6)
-            place = axes.get_xaxis_transform()
+            start, place = max(start, size + 0.005 * most), axes.get_xaxis_transform()
             axes.text(
-                size, 0.99, literal(name[:30]), transform=place, rotation=90, va="top", size=8
+                start, 0.99, literal(name[:30]), transform=place, rotation=90, va="top", size=8
             )
+            start += 0.03 * most  # the width of a label
+    axes.set_ylabel("estimate")
     axes.set_xlabel(literal(textwrap.fill(axis, 70)))
     axes.margins(x=0)
     axes.locator_params(axis="x", nbins=6)

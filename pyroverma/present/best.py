@@ -76,6 +76,13 @@ class Best:
             @ (vectors * size.clip(0) ** 0.5).T
         )
 
+    @cached_property
+    def _plainly_linked(self) -> np.ndarray | None:
+        """Under a doubt, the correlation of the plain estimates stands in."""
+        if self._linked is not None:
+            return self._linked
+        return correlation([e._doubting({}) for e in self._answers])
+
     def _multiple(self, largest: np.ndarray, level: float) -> float:
         """The quantile of the `largest` of some z-scores, on the scale of Student's t."""
         z = max(float(np.quantile(largest, level)), 0.01)
@@ -83,9 +90,11 @@ class Best:
 
     def _limits(self) -> tuple[float, float]:
         """Between which z-scores of its own the winner would still have won."""
-        assert self._linked is not None
+        assert self._plainly_linked is not None
         se = np.array([e.se for e in self._answers])
-        rate = self.se - self._linked[self._place] * se  # of each lead, in the winner's z-score
+        rate = (
+            self.se - self._plainly_linked[self._place] * se
+        )  # of each lead, in the winner's z-score
         lead = self._gains[self._place] - self._gains
         real = abs(rate) > 1e-9 * self.se
         edge = -lead[real] / rate[real]
@@ -122,9 +131,11 @@ class Best:
     def estimate(self) -> Chosen:
         """As likely to lie above the chosen policy's true value as below it."""
         value = self._winner.estimate
-        found = Chosen(
-            self._end(self._error(0.5, _SPARE * 0.05)) if self._is_conditioned else value
-        )
+        if self._plainly_linked is not None and self.se > 0:
+            error = self._error(0.5, _SPARE * 0.05)
+            shifted = value - self._sign * error * self.se
+            value = self._end(error) if self._is_conditioned else np.clip(shifted, *self.ci())
+        found = Chosen(value)
         found._best = self
         return found
 

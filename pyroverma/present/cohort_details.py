@@ -258,7 +258,8 @@ class Analysed:
         values, name = estimator.values(quantity), self.name(quantity)
         ends, count = (0.0, 1.0) if bounded else (-np.inf, np.inf), len(values)
         covariance, df = estimator.covariance(quantity), np.full(count, estimator.units.df)
-        known = np.ones(count, bool)
+        rounding = abs(covariance) < 1e-28 * abs(np.outer(values, values))  # as of a fixed count
+        covariance, known = np.where(rounding, 0.0, covariance), np.ones(count, bool)
         return Means(
             name,
             np.eye(count),

@@ -50,6 +50,9 @@ def contents(estimates: CohortEstimates) -> dict[str, Any]:
         "quantity": wording.quantity(first),
         "arms": _arms(arms),
         "contrasts": _contrast_table(contrasts) if contrasts else None,
+        "lacks_ratio": any(
+            e._solved.curve and e._defined(e._places, "ratio") is None for e in contrasts
+        ),
         "compared": cohort_display.formatted(compared) if len(compared) > len(final) else None,
         "warnings": [
             (where, notice.text) for where, e in groups.items() for notice in analysed_of(e).notices
@@ -187,15 +190,14 @@ def _weights(arms: dict[str, tuple[Answer, int]]) -> dict[str, pd.DataFrame]:
     return found
 
 
-def _group(where: str, e: Estimate, final: Sequence[Answer]) -> dict[str, Any]:
+def _group(where: str, e: Estimate, final: Sequence[Estimate]) -> dict[str, Any]:
     analysed = analysed_of(e)
-    own = (one for one in final if one.subgroup == e.subgroup)
+    own = [one for one in final if one.subgroup == e.subgroup]
     arms = {wording.arm_name(one, place): place for one in own for place in one._places}
     in_memory, read = (
         analysed.cohort.in_memory,
         (*analysed.cohort.notes, *analysed.tally.reading.notes),
     )
-    balance = e.balance() if in_memory and analysed.roles.treatments else ()
     return {
         "where": f", where {where}" * bool(where),
         "flow": report_people.flow(analysed),
@@ -204,8 +206,18 @@ def _group(where: str, e: Estimate, final: Sequence[Answer]) -> dict[str, Any]:
         "notes": [note for note in e.notes if note in read],
         "remarks": [note for note in e.notes if note not in (*read, *e.checks.notes)],
         "checks": e.checks,
-        "balance": (balance, draw_balance(balance, e._labels.term)) if len(balance) else None,
+        "balance": _balance(own) if in_memory and analysed.roles.treatments else None,
     }
+
+
+def _balance(final: Sequence[Estimate]) -> tuple[pd.DataFrame, Any, str] | None:
+    """For the comparison that is left the least balanced, with its name."""
+    tables = [(e.balance(), e) for e in _contrasts(final) or final]
+    if not len(tables[0][0]):
+        return None
+    table, e = max(tables, key=lambda pair: [abs(pair[0][c]).max() for c in ("after", "before")])
+    groups = [*(f"“{wording.arm_name(e, i)}”" for i in e._places), "everyone"][:2]
+    return table, draw_balance(table, e._labels.term), " and ".join(groups)
 
 
 def _picture(e: Answer) -> Any:

@@ -30,22 +30,24 @@ def doubts(answers: Sequence[Estimate]) -> list[tuple[str, Any]]:
 
 
 def e_values(contrasts: Sequence[Estimate]) -> list[str]:
-    """How strong a hidden cause would have to be, for the last contrast of risks."""
-    if not contrasts or not wording.is_risk(e := contrasts[-1]):
-        return []
-    if (ratio := e._defined(e._places, "ratio")) is None:
-        return []
+    """How strong a hidden cause would have to be, for the first few contrasts of risks."""
+    risks = (e for e in contrasts if wording.is_risk(e))
+    ratios = ((e, e._defined(e._places, "ratio")) for e in risks)
+    return [_e_value(e, ratio) for e, ratio in ratios if ratio is not None][:_MOST_PLOTS]
+
+
+def _e_value(e: Estimate, ratio: Estimate) -> str:
     (low, high), arms = ratio.ci(), " against ".join(wording.arm_name(e, i) for i in e._places)
-    limit = "The interval holds no effect as it is."
+    limit = "The interval already includes a ratio of 1."
     if not low <= 1 <= high:
         limit = (
             f"To bring its interval to no effect would take {e_value(min(max(1, low), high)):.2f}."
         )
-    return [
+    return (
         f"For {arms}{f', where {e._labels.settings(e.subgroup)}' * bool(e.subgroup)}, an "
         "unmeasured cause could explain the estimate away if it were tied to both the treatment "
         f"and the outcome by a risk ratio of {e_value(ratio.estimate):.2f} (the E-value). {limit}"
-    ]
+    )
 
 
 def _edges(e: Estimate) -> list[str]:

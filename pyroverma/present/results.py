@@ -155,7 +155,10 @@ class Estimates(Mapping[Any, Estimate]):
     def _places(first: Any, second: Any, scale: str, known: Any) -> tuple[int, int]:
         """Of two policies among those `known`."""
         if not known:
-            raise OptionError("contrast compares two of the policies given in policies=.")
+            raise OptionError(
+                "contrast compares two of the policies given in policies=. This result is for "
+                "levels=, whose contrast is on the scale= given to estimate."
+            )
         for name in (first, second):
             if name not in known:
                 raise OptionError(f"No policy is called {name!r}. {suggest(name, known)}")

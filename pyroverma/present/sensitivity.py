@@ -181,7 +181,7 @@ class Sensitivity:
 
         marks = {}
         if yardsticks:
-            strongest = self.yardsticks().head(_MOST_MARKS)
+            strongest = self.yardsticks().query("doubt > 0").head(_MOST_MARKS)
             marks = dict(zip(map(self._answer._labels.name, strongest.covariate), strongest.doubt))
         what = "share of variance explained" if self._edge.hidden else "largest effect allowed"
         axis = f"doubt about {self._answer._labels.edge(self.edge)}: the {what}"
@@ -212,7 +212,9 @@ class Sensitivity:
         if point is not None:
             held = "no effect" if self.null == float(e.scale != "difference") else f"{self.null:g}"
             if point == 0:
-                parts.append(f"The 95% interval holds {held} with no doubt about {self.edge}.")
+                parts.append(
+                    f"The 95% interval is compatible with {held} before {self.edge} is doubted."
+                )
             elif math.isinf(point):
                 parts.append(f"The 95% interval excludes {held} at any size of {self.edge}.")
             else:

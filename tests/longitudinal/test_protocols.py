@@ -76,6 +76,22 @@ def test_a_close_winner_is_not_flattered(found, lowest):
     assert best.estimate.ci() == best.ci()
 
 
+def test_a_doubt_keeps_the_allowance_for_choosing():
+    cohort = cohort_of(designs.clinic(3000, 2, 0, effect=0.0))
+    policies = {k: protocol(least=1, threshold=k) for k in (0.5, 1.0, 1.5)}
+    plain, doubted = (
+        pv.estimate(CLINIC, cohort, BOTH, policies=policies, doubt={"test[t] -> death[t]": size})
+        for size in (0, 1e-9)
+    )
+    naive, shift = plain.at(2)[plain.best().name].estimate, plain.best().estimate
+    assert doubted.best().estimate - naive == pytest.approx(shift - naive, rel=0.1)
+    assert shift > naive
+
+
+def test_a_fixed_count_has_no_error(found):
+    assert found.uses("test[t]", 1)["always"].se == 0
+
+
 @pytest.mark.parametrize(
     ("call", "words"),
     [

@@ -152,3 +152,11 @@ def test_the_trials_baseline_table_is_that_of_its_file(tmp_path):
     ]
     assert dict(table(page, "baseline"))["age, mean (SD)"] == close(*np.ravel(ages), within=0.051)
     assert "risk of death by 5 years" in page and "transplant still happens" in page
+
+
+def test_balance_is_shown_for_the_least_balanced_comparison(tmp_path):
+    found = estimate(policies={"never": 0, "always": 1, "never again": 0}).at(2)
+    worst = found.contrast("always", "never").balance().before.abs().max()
+    assert worst > 0.2
+    said = f"between “always” and “never”, in standard deviations, is {worst:.2f} before"
+    assert said in report(found, tmp_path)
