@@ -117,13 +117,19 @@ class Estimator:
         part where no one with a large weight happens to have had the event.
         """
         scores = self.units.scores(self.scores(quantity))
-        found = scores.T @ scores
-        if quantity.own and not quantity.lasting:
-            at = self.tally.horizons.index(quantity.step)
-            least = np.array([curve.least[at] for curve in self.curves()])
-            floor = least * (quantity.own / self.total) ** 2
-            np.fill_diagonal(found, np.maximum(found.diagonal(), floor))
-        return found + np.diag(self._doubtful(quantity)) * self._is_wary
+        added = self._topped(quantity, scores) + self._doubtful(quantity) * self._is_wary
+        return scores.T @ scores + np.diag(added)
+
+    def topped(self, quantity: Quantity) -> np.ndarray:
+        """(arm,): what that adds to each variance."""
+        return self._topped(quantity, self.units.scores(self.scores(quantity)))
+
+    def _topped(self, quantity: Quantity, scores: np.ndarray) -> np.ndarray:
+        if not quantity.own or quantity.lasting:
+            return np.zeros(scores.shape[1])
+        at = self.tally.horizons.index(quantity.step)
+        least = np.array([curve.least[at] for curve in self.curves()])
+        return (least * (quantity.own / self.total) ** 2 - np.square(scores).sum(0)).clip(0)
 
     @property
     def _is_wary(self) -> bool:

@@ -92,9 +92,8 @@ class Best:
         """Between which z-scores of its own the winner would still have won."""
         assert self._plainly_linked is not None
         se = np.array([e.se for e in self._answers])
-        rate = (
-            self.se - self._plainly_linked[self._place] * se
-        )  # of each lead, in the winner's z-score
+        # The rate of each lead, in the winner's z-score.
+        rate = self.se - self._plainly_linked[self._place] * se
         lead = self._gains[self._place] - self._gains
         real = abs(rate) > 1e-9 * self.se
         edge = -lead[real] / rate[real]

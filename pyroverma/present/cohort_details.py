@@ -303,7 +303,9 @@ class Analysed:
             None,
             self._rows(quantity),
             curve=risk and self.roles.target.measure is Measure.RISK,
-            grain=Grain(estimator.grain(quantity.step)) if risk else None,
+            grain=Grain(estimator.grain(quantity.step), estimator.topped(quantity))
+            if risk
+            else None,
             doubt=edges.sizes(self.options.doubt),
             rereads=False,
         )

@@ -11,10 +11,23 @@ from pyroverma.present.means import Means
 @dataclass(frozen=True, eq=False)
 class Grain:
     """For each arm: `step` is what one more event would add to its risk, the inverse of the
-    effective number at risk.
+    effective number at risk. `topped` is what was added to its variance, to bring it up to what
+    the fitted hazards imply.
     """
 
     step: np.ndarray
+    topped: np.ndarray | None = None
+
+    def interval(self, arm: int, risk: float, variance: float, z: float) -> tuple[float, float]:
+        """The score interval and the topping up both stand for events that did not happen. So
+        they are not added: the end that is nearer one half goes as far as either takes it.
+        """
+        topped = 0.0 if self.topped is None else float(self.topped[arm])
+        low, high = score_interval(risk, max(variance - topped, 0.0), self.step[arm], z)
+        reach = z * math.sqrt(variance) * (topped > 0)
+        if risk < 0.5:
+            return low, min(max(high, risk + reach), 1.0)
+        return max(min(low, risk - reach), 0.0), high
 
 
 def score_interval(risk: float, variance: float, step: float, z: float) -> tuple[float, float]:
@@ -40,10 +53,7 @@ def risk_interval(
     arms = [means.difference((i,)) for i in places]
     risks = [min(max(arm.value, 0.0), 1.0) for arm in arms]
     seen = [means.variance(arm.slope) for arm in arms]
-    ends = [
-        score_interval(risk, variance, grain.step[i], z)
-        for i, risk, variance in zip(places, risks, seen)
-    ]
+    ends = [grain.interval(i, risk, variance, z) for i, risk, variance in zip(places, risks, seen)]
     if len(places) == 1:
         return ends[0]
     shared = float(arms[0].slope @ means.covariance @ arms[1].slope)
