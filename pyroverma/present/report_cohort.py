@@ -212,7 +212,9 @@ def _group(where: str, e: Estimate, final: Sequence[Estimate]) -> dict[str, Any]
 
 def _balance(final: Sequence[Estimate]) -> tuple[pd.DataFrame, Any, str] | None:
     """For the comparison that is left the least balanced, with its name."""
-    tables = [(e.balance(), e) for e in _contrasts(final) or final]
+    tables = [(e.balance(), e) for e in _contrasts(final)]
+    if not any(table.before.any() for table, _ in tables):  # the arms start alike
+        tables = [(e.balance(), e) for e in final]
     if not len(tables[0][0]):
         return None
     table, e = max(tables, key=lambda pair: [abs(pair[0][c]).max() for c in ("after", "before")])
