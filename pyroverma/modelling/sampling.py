@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
 
+import pyro
 import torch
 from torch import Tensor
 
@@ -119,7 +120,9 @@ class Sampler:
         sites, together = self.sites, recorder.scores(trace)
         shared = {name: trace[name].value for name in sites.shared}
         for i in runs:
-            _, expected = self.looping.scores(1, holding(shared | recorder.values(i)))
+            # Past its ending a run has values from the others' branch, which its own may refuse.
+            with pyro.validation_enabled(False):
+                _, expected = self.looping.scores(1, holding(shared | recorder.values(i)))
             own = {n: v[i * sites.rows : (i + 1) * sites.rows] for n, v in together.items()}
             if changed(own, expected):
                 raise _Unfaithful

@@ -91,3 +91,24 @@ def test_any_number_of_rows_from_any_plate(plate):
     data = pv.CausalModel(fn).sample(11, seed=0)
     assert data.A.nunique() == 11
     np.testing.assert_allclose(data.Y, data.A, atol=0.01)
+
+
+def test_a_branch_after_a_masked_death_is_drawn_in_few_runs():
+    runs = []
+
+    def program():
+        runs.append(1)
+        alive = torch.tensor(True)
+        for t in (1, 2, 3):
+            with poutine.mask(mask=alive):
+                used = pyro.sample(f"used{t}", dist.Bernoulli(0.5))
+                cost = dist.LogNormal(0.0, 1.0) if used else dist.Delta(torch.tensor(0.0))
+                pyro.sample(f"cost{t}", cost)
+                alive = alive & (pyro.sample(f"death{t}", dist.Bernoulli(0.3)) == 0)
+
+    model = pv.CausalModel(program)
+    runs.clear()
+    rows = model.sample(5000, seed=0)
+    assert len(runs) < 200
+    assert rows.cost3.notna().mean() == pytest.approx(0.49, abs=0.03)
+    assert ((rows.cost3 > 0) == (rows.used3 == 1)).all()
