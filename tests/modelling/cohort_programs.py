@@ -126,7 +126,8 @@ class Design:
             if self.death == "where" and v in ENDINGS:
                 fn = dist.Bernoulli(torch.where(here, x.sigmoid(), 0.0))
             with poutine.mask(mask=here) if self.death == "mask" else nullcontext():
-                fn = fn.mask(here) if self.death == "dist.mask" else fn
+                if self.death == "dist.mask":  # a mixture's own `mask` hides the method
+                    fn = dist.TorchDistribution.mask(fn, here)
                 if v == "R" and self.parts != "if":
                     with poutine.mask(mask=gate == 1):
                         return gate * pyro.sample(name, fn)

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -108,7 +109,7 @@ def test_a_branch_after_a_masked_death_is_drawn_in_few_runs():
 
     model = pv.CausalModel(program)
     runs.clear()
-    rows = model.sample(5000, seed=0)
-    assert len(runs) < 200
+    rows = pd.concat([model.sample(1000, seed=seed) for seed in range(5)])
+    assert len(runs) < 500
     assert rows.cost3.notna().mean() == pytest.approx(0.49, abs=0.03)
     assert ((rows.cost3 > 0) == (rows.used3 == 1)).all()
