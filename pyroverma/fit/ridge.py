@@ -41,6 +41,14 @@ def _root(gram: np.ndarray, ridge: np.ndarray) -> np.ndarray:
     return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
 
 
+def _leading(x: np.ndarray) -> np.ndarray:
+    """The two principal components of (output, row) values, from the smaller Gram matrix."""
+    if len(x) <= x.shape[1]:
+        return np.linalg.eigh(x @ x.T)[1][:, -2:].T @ x
+    size, vectors = np.linalg.eigh(x.T @ x)
+    return (vectors[:, -2:] * np.sqrt(size[-2:].clip(0))).T
+
+
 class Ridge:
     """Of (output, row) responses, whose outputs share their penalties. `x` is (function, row)."""
 
@@ -103,8 +111,7 @@ class Ridge:
         """For a search: the weighted residuals of the leading outputs, and their variances."""
         residual, variance = self.working()
         if len(residual) > 2:
-            standard = residual / np.sqrt(variance)
-            residual = np.linalg.eigh(standard @ standard.T)[1][:, -2:].T @ standard
+            residual = _leading(residual / np.sqrt(variance))
             variance = residual.var(1, keepdims=True) + 1e-3
         # Half from the model and half from the row, so that one wild row cannot pass for a term.
         return self.weight * residual, self.weight * (variance + residual**2) / 2
