@@ -11,8 +11,8 @@ from pyroverma.longitudinal.tallies import Tally, join
 from pyroverma.longitudinal.threads import cores
 from pyroverma.read.records import each
 
-# A block has models of its own, so it should be large. One of this size needs about 700 MB.
-BLOCK_ROWS = 1_000_000
+# A block has models of its own, so it should be large. One of this size needs about 400 MB.
+BLOCK_ROWS = 600_000
 
 
 def _tally(
