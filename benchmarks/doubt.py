@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import pyroverma as pv
 from benchmarks import monte_carlo as mc
@@ -92,7 +93,9 @@ def against_doubleml(path: Path, share: float = 0.03) -> tuple[list[float], list
     theirs.fit(
         external_predictions={treatment: {k: v.to_numpy()[:, None] for k, v in given.items()}}
     )
-    found = theirs.sensitivity_analysis(share, share).sensitivity_params
+    # Their quantile is the normal's, so they get the level at which it equals our Student's.
+    level = 2 * stats.norm.cdf(stats.t.ppf(0.975, ours.df)) - 1
+    found = theirs.sensitivity_analysis(share, share, level=float(level)).sensitivity_params
     curve, ends = ours.sensitivity(edge), [found["ci"][end][0] for end in ("lower", "upper")]
     bias = found["theta"]["upper"][0] - theirs.coef[0]
     return (
