@@ -1,6 +1,7 @@
 """A study of a cohort in memory, or of each block of one on Dask."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -19,6 +20,19 @@ def _tally(
     block: Cohort, request: Request, edges: Sequence[str] | None, total: str | None
 ) -> Tally:
     return Study(block, request).tally(map, edges, total)
+
+
+def _in_waves(blocks: Sequence[Any], task: Callable[..., Tally]) -> list[Tally]:
+    """A worker keeps its tallies until they are fetched, and then copies them all at once."""
+    try:
+        from distributed import get_client
+
+        threads = sum(get_client().nthreads().values())
+    except (ImportError, ValueError):  # there is no cluster
+        threads = os.cpu_count() or 1
+    size = 4 * max(threads, 1)
+    waves = (blocks[i : i + size] for i in range(0, len(blocks), size))
+    return [tally for wave in waves for tally in each(wave, task)]
 
 
 class Runner:
@@ -46,6 +60,6 @@ class Runner:
                     found = self.study.tally(mapper, edges, total)
                 else:
                     task = partial(_tally, request=self.request, edges=edges, total=total)
-                    found = join(each(self.cohort.blocks(BLOCK_ROWS), task))
+                    found = join(_in_waves(self.cohort.blocks(BLOCK_ROWS), task))
             self._tallies[edges, total] = found
         return self._tallies[edges, total]
